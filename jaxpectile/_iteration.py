@@ -105,10 +105,12 @@ def two_sided(
         if max_steps is not None:
             active &= ~(counted & (last.steps >= max_steps))
 
-        # Past the root, the step back is exact if h is straight between the last two points. If a
-        # point bends it, x itself is good, provided that it came from close by.
+        # Past the root, the step back is exact if h is straight between the last two points, and the step
+        # too short to bring much rounding along. If a point bends h, x itself is good, provided that it
+        # came from close by.
         crossed = last.descending & ~descending
         straight = length * abs(last.slope / slope - 1) <= eps * (abs(x) + spread * (slope / last.slope))
+        straight &= 4 * length <= abs(x + step) + spread
         exact = (length <= negligible * spread) | (crossed & straight) | (~descending & (x + step == x))
         if tolerance.noise:
             exact |= crossed & (length <= tolerance.noise * rounding)

@@ -45,6 +45,16 @@ def test_a_light_point_behind_a_heavy_one(method):
     )
 
 
+def test_a_start_far_from_the_root(method):
+    """The first step overshoots by its own rounding, so far that the step back is inexact too."""
+    rng = np.random.default_rng(0)
+    rows = np.float32(rng.normal(size=(100, 3)) * [1, 1, 1e15])
+    weights = np.float32(rng.uniform(1, 2, rows.shape) * [1, 1, 1e-15])
+    levels = np.array([0.49, 0.5, 0.51])
+    found = np.asarray(jxp.solve(rows, levels, weights=weights, axis=1, x0=rows[:, 2], method=method).value)
+    assert max(Exact(z, w).worst(e, levels) for z, w, e in zip(rows, weights, found.T, strict=True)) <= 8
+
+
 @pytest.mark.parametrize("count", [2, 40])
 def test_equal_weights_after_a_huge_one(method, count):
     """In one chain of additions each of them would round the same way. Many levels take other tables."""

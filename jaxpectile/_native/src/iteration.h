@@ -93,7 +93,8 @@ INLINE Root<V> two_sided(const TailsAt& tails_at, const Level<V>& level, V x, Ma
     active = active & !spent;
 
     const Mask<V> clear = is_clear(step, next, spread, t.clearance);
-    const Mask<V> straight = length * abs(last_slope / slope - 1) <= eps * (abs(x) + spread * (slope / last_slope));
+    const Mask<V> straight = (length * abs(last_slope / slope - 1) <= eps * (abs(x) + spread * (slope / last_slope))) &
+                             (4 * length <= abs(next) + spread);
     const Mask<V> exact = clear | (length <= 2 * eps * spread) |
                           ((!descending) & ((next == x) | (was_descending & straight)));
     const Mask<V> done = active & (exact | ((!descending) & was_descending & was_short));
