@@ -30,6 +30,10 @@ class Blocks(NamedTuple):
     above: Array  # the weight of the blocks from each knot on
     below: Array  # the weight of the blocks before each knot
 
+    @property
+    def reads(self) -> int:
+        return self.knots.size.bit_length() + BLOCK
+
     def _block_at(self, x: Array) -> Array:
         return jnp.maximum(count_at_most(self.knots[:-1], x) - 1, 0)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpectile._loops import any_in_batch, threaded
 from jaxpectile._tails import Level, Root, Tails, Variable, ulp
 
 # Each step of ψ cuts |h|·γ by four or more, so it crosses the whole range of float64 in fewer.
@@ -52,10 +53,10 @@ def side_of(level: Level) -> Array:
     return jnp.where(level.alpha < 0.5, 1, -1).astype(level.alpha.dtype)
 
 
-def _while_active(advance: Callable[[Any], Any], start: Any, most_turns: int) -> Any:
+def _while_active(variable: Variable, advance: Callable[[Any], Any], start: Any, most_turns: int) -> Any:
     return lax.while_loop(
-        lambda state: (state[0] < most_turns) & state[1].active.any(),
-        lambda state: (state[0] + 1, advance(state[1])),
+        lambda state: (state[0] < most_turns) & any_in_batch(state[1].active),
+        lambda state: (threaded(state[0] + 1, state[1].active, variable.reads), advance(state[1])),
         (jnp.zeros_like(start.steps.sum()), start),  # typed with the mesh, as a vmap over one needs
     )[1]
 
@@ -135,7 +136,7 @@ def two_sided(
     zero, no = jnp.zeros_like(x), jnp.zeros_like(x, bool)
     steps = jnp.zeros_like(x, jnp.int32) if steps is None else steps
     start = _Descent(x, steps, active | no, no, zero, zero + jnp.inf, no, no)
-    end = _while_active(advance, start, MAX_PASSES)
+    end = _while_active(variable, advance, start, MAX_PASSES)
     return Root(end.x, zero, zero, end.steps, end.converged)
 
 
@@ -186,7 +187,7 @@ def one_sided(
 
     x = jnp.where(active, x, 0)
     start = _Creep(x, jnp.zeros_like(x, jnp.int32), active | jnp.zeros_like(x, bool), jnp.zeros_like(x))
-    end = _while_active(advance, start, min(max_turns, MAX_COUNT))
+    end = _while_active(variable, advance, start, min(max_turns, MAX_COUNT))
     return two_sided(variable, level, end.x, active, max_steps, end.steps, tolerance)
 
 

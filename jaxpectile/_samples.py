@@ -127,6 +127,10 @@ class Unsorted(NamedTuple):
     scale: Array
     weight_scale: Array
 
+    @property
+    def reads(self) -> int:
+        return self.row.values.size
+
     def residuals(self, point: Array, values: Array, weights: Array | None = None) -> tuple[Array, Array]:
         """Those of some of the row's points, with their weights."""
         # Constants that depend on the point keep XLA from storing a masked or scaled copy of the row.
@@ -158,6 +162,10 @@ class Pooled(NamedTuple):
 
     part: Variable
     axis_names: AxisNames
+
+    @property
+    def reads(self) -> int:
+        return self.part.reads
 
     def tails(self, x: Array) -> Tails:
         return Tails(*pooled_sum(self.part.tails(x), self.axis_names))

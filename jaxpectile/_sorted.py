@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpectile._loops import threaded
 from jaxpectile._reduce import Terms, running_sums
 from jaxpectile._samples import Sample, Survey
 from jaxpectile._tails import Tails
@@ -63,9 +64,10 @@ def count_where(holds: Callable[[Array], Array], size: int, like: Array) -> Arra
         return jnp.where(holds(found + stride), found + stride, found)
 
     def looped() -> Array:
-        return lax.scan(
-            lambda found, stride: (halve(found, stride), None), none, np.array(strides, none.dtype)
-        )[0]
+        def turn(found: Array, stride: Any) -> tuple[Array, None]:
+            return halve(found, threaded(stride, found, reads_each=4)), None
+
+        return lax.scan(turn, none, np.array(strides, none.dtype))[0]
 
     # A GPU must nest no loop in the caller's. Unrolled on a CPU, each step would redo all earlier ones.
     found = lax.platform_dependent(
@@ -92,6 +94,10 @@ class Sorted(NamedTuple):
     above: Array | None  # the weight from each knot on, where there are weights
     below: Array | None  # the weight up to each knot, its own included
     missing: Array  # without weights: how many knots at the end stand in for a NaN
+
+    @property
+    def reads(self) -> int:
+        return self.knots.size.bit_length()
 
     def _weights_around(self, count: Array) -> tuple[Array, Array]:
         """The weight after the first `count` knots, and that of them."""

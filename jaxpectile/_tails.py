@@ -26,6 +26,11 @@ class Tails(NamedTuple):
 class Variable(Protocol):
     """All that the iterations ask of a sample or a distribution."""
 
+    @property
+    def reads(self) -> int:
+        """About what the tails at one x cost, in points read."""
+        ...
+
     def tails(self, x: Array) -> Tails: ...
 
     def interval(self, x: Array) -> tuple[Array, Array]:

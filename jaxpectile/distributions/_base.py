@@ -163,6 +163,10 @@ class Population(NamedTuple):
     def support(self) -> tuple[Any, Any]:
         return self.distribution.support()
 
+    @property
+    def reads(self) -> int:
+        return 16  # a special function takes about that long
+
     def tails(self, x: Array) -> Tails:
         mean, (low, high) = self.mean, self.support
         before, after = x < low if self.distribution.discrete else x <= low, x >= high

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxpectile._loops import threaded
+
 Pair: TypeAlias = tuple[Array, Array]
 
 # Enough for shapes up to 1e8. A fraction that needs more gives NaN.
@@ -97,7 +99,7 @@ def _continued_fraction(first: Array, terms: Callable[[Array], tuple[Array, Arra
         shrink = rest * following * jnp.where(m == 1, -1, ratio)
         change *= -factor * shrink
         size = lax.stop_gradient(size * jnp.maximum(abs(factor), 1) * abs(shrink))
-        return m + 1, total + change, following, change, size
+        return threaded(m + 1, size > 0, reads_each=8), total + change, following, change, size
 
     one = jnp.ones_like(first)
     start = jnp.ones_like(first.sum()), first, 0 * one, one, one
