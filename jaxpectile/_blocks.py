@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpectile._reduce import Terms, running_sums, sums_in_pairs
+from jaxpectile._reduce import Terms, running_sums, sums_in_fours, sums_in_pairs
 from jaxpectile._samples import Sample, Survey
 from jaxpectile._sorted import count_at_most, from_keys, index_type, pick, sort_as_keys
 from jaxpectile._tails import Tails
@@ -37,15 +37,19 @@ class Blocks(NamedTuple):
     def _block_at(self, x: Array) -> Array:
         return jnp.maximum(count_at_most(self.knots[:-1], x) - 1, 0)
 
+    def at_knots(self, index: Array) -> Tails:
+        """The tails there, with the weight split between the blocks on either side."""
+        return Tails(*(pick(table, index) for table in (self.upper, self.lower, self.above, self.below)))
+
     def tails(self, x: Array) -> Tails:
         def terms(keys: Array, weights: Array) -> Terms:
-            residuals = from_keys(keys) - x[..., None]
+            residuals = from_keys(keys) - x[..., None, None]
             up, down = jnp.where(residuals > 0, weights, 0), jnp.where(residuals > 0, 0, weights)
             return up * residuals, down * -residuals, up, down
 
         block = self._block_at(x)
         weights = _ones(block, self.size, x) if self.weights is None else pick(self.weights, block)
-        own = Tails(*sums_in_pairs(terms, (pick(self.keys, block), weights), x.ndim))
+        own = Tails(*sums_in_fours(terms, (pick(self.keys, block), weights)))
         above, below = pick(self.above, block + 1), pick(self.below, block)
         upper = pick(self.upper, block + 1) + above * (pick(self.knots, block + 1) - x)
         lower = pick(self.lower, block) + below * (x - pick(self.knots, block))
@@ -87,7 +91,11 @@ def sort_in_blocks(row: Sample, survey: Survey) -> Blocks:
         return masses * (points - left[:, None]), masses * (right[:, None] - points), masses
 
     upper, lower, mass = sums_in_pairs(terms, (keys, masses), 1)
-    above, below = _from_the_end(mass), _from_the_start(mass)
+    if weights is None:
+        before = jnp.minimum(BLOCK * lax.iota(blocks.dtype, knots.size), size)
+        above, below = (size - before).astype(values.dtype), before.astype(values.dtype)
+    else:
+        above, below = _from_the_end(mass), _from_the_start(mass)
     upper, lower = upper + above[1:] * (right - left), lower + below[:-1] * (right - left)
     kept = None if weights is None else masses
     return Blocks(keys, kept, size, knots, _from_the_end(upper), _from_the_start(lower), above, below)

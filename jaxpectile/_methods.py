@@ -23,7 +23,7 @@ from jaxpectile._samples import (
     survey_of,
 )
 from jaxpectile._sorted import Sorted, sort_row
-from jaxpectile._start import guess, nearest_knot
+from jaxpectile._start import from_knots, guess
 from jaxpectile._tails import Level, Root, nan_unless
 
 METHODS = ("auto", "one_sided", "two_sided", "streaming", "native")
@@ -111,7 +111,7 @@ def _solve_row(
     elif isinstance(part, Unsorted) and not search.counts_steps:
         x = guess(part, survey, level, names, points)
     elif not isinstance(part, Unsorted) and not search.counts_steps and not names:
-        x = nearest_knot(part, level)
+        x = jax.vmap(from_knots, (None, 0))(part, level)
     else:
         x = mean_of(variable, survey, scale)
     x = jnp.broadcast_to(x, level.alpha.shape)

@@ -78,6 +78,12 @@ def sums_in_pairs(terms_of: Callable[..., Terms], blocks: Terms, axis: int) -> T
     return _sums(_add(*(terms_of(*half) for half in halves)), axis)
 
 
+def sums_in_fours(terms_of: Callable[..., Terms], blocks: Terms) -> Terms:
+    """The sums along a short last axis, which `terms_of` sees as two. The first stage gets vectors."""
+    axis = blocks[0].ndim - 1
+    return _sums(_sums(terms_of(*(block.reshape(*block.shape[:-1], 4, -1) for block in blocks)), axis), axis)
+
+
 def _in_blocks(
     reduce: Callable[[Terms], Terms], terms_of: Callable[..., Terms], rows: Terms, in_pairs: bool = False
 ) -> Terms:

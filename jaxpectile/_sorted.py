@@ -114,6 +114,10 @@ class Sorted(NamedTuple):
     def neighbours(self, count: Array) -> tuple[Array, Array]:
         return jnp.maximum(count - 1, 0), jnp.minimum(count, self.knots.shape[0] - 1)
 
+    def at_knots(self, index: Array) -> Tails:
+        """The tails there, with each knot's own weight counted above it."""
+        return Tails(pick(self.upper, index), pick(self.lower, index), *self._weights_around(index))
+
     def tails(self, x: Array) -> Tails:
         return self.tails_after(count_at_most(self.knots, x), x)
 

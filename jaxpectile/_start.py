@@ -1,10 +1,11 @@
 """Starts nearer to the expectile than the mean, for the price of the mean. They never change the answer."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpectile._blocks import Blocks
-from jaxpectile._iteration import side_of
+from jaxpectile._iteration import side_of, two_sided_step
 from jaxpectile._reduce import Terms, like, sums_at
 from jaxpectile._samples import AxisNames, Survey, Unsorted, pooled_sum
 from jaxpectile._sorted import Sorted, count_where, pick
@@ -38,12 +39,17 @@ def guess(part: Unsorted, survey: Survey, level: Level, axis_names: AxisNames, p
     return jnp.clip(mean - side_of(level) * jnp.where(distance > 0, distance, 0), low, high)
 
 
-def nearest_knot(table: Sorted | Blocks, level: Level) -> Array:
-    """The knot next to the root on the side from which ψ descends, by bisection on the sign of h."""
+def from_knots(table: Sorted | Blocks, level: Level) -> Array:
+    """Bisects on the sign of h, and takes the better step of ψ from the two knots around the root."""
 
     def before_the_root(index: Array) -> Array:
         return level.alpha * pick(table.upper, index) > level.complement * pick(table.lower, index)
 
     size = table.knots.size
     count = count_where(before_the_root, size, level.alpha)
-    return pick(table.knots, jnp.clip(jnp.where(level.alpha < 0.5, count, count - 1), 0, size - 1))
+    around = jnp.clip(count - np.array([1, 0], count.dtype), 0, size - 1)
+    knots = pick(table.knots, around)
+    moved = knots + two_sided_step(table.at_knots(around), level)
+    # Both land on the side from which ψ descends, so the lower is the nearer.
+    side = side_of(level)
+    return jnp.clip(side * jnp.minimum(*(side * moved)), *knots)
