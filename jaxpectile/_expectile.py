@@ -10,7 +10,7 @@ from jaxpectile import _population as population
 from jaxpectile._arguments import Axis
 from jaxpectile._iteration import MAX_COUNT
 from jaxpectile._methods import plain_method
-from jaxpectile._problem import platform_of, read_problem, read_start, resolve_method
+from jaxpectile._problem import platform_of, read_problem, read_start, resolve_method, runs_now_on_a_cpu
 from jaxpectile._roots import expectile_of, solution_of
 from jaxpectile.distributions import Distribution
 
@@ -88,7 +88,10 @@ def expectile(
         population.refuse(nan_policy=None if nan_policy == "propagate" else nan_policy)
         return population.expectile_of(a, population.read_levels(a, alpha), population.read_method(method))
     data, pair = read_problem(a, alpha, weights, axis, where, nan_policy, axis_name)
-    return expectile_of(data, pair, resolve_method(method, data, pair.size // 2), bool(keepdims))
+    method = resolve_method(method, data, pair.size // 2)
+    if method == "auto" and runs_now_on_a_cpu(*data.arrays, pair):
+        method = "native"
+    return expectile_of(data, pair, method, bool(keepdims))
 
 
 def solve(
@@ -158,4 +161,4 @@ def choose_method(
     method = resolve_method("auto", data, pair.size // 2)
     if method != "auto":
         return method
-    return "native" if platform_of(data) == "cpu" else plain_method(pair.size // 2)
+    return "native" if platform_of(*data.arrays) == "cpu" else plain_method(pair.size // 2)

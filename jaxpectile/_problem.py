@@ -81,12 +81,33 @@ def _refuse_nan(data: Data) -> None:
         raise ValueError("the sample holds NaN, and nan_policy is 'raise'")
 
 
-def platform_of(data: Data) -> str:
-    for array in data.arrays:
+def platform_of(*arrays: Any) -> str:
+    """That of the first array that lies on a device, or else the default one."""
+    for array in arrays:
         if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer):
             return next(iter(array.devices())).platform
     default = jax.default_device.value or jax.default_backend()
     return default if isinstance(default, str) else default.platform
+
+
+@jax.jit
+def _anything() -> int:
+    return 0
+
+
+def runs_now_on_a_cpu(*arrays: Any) -> bool:
+    """If so, the plain JAX that `"auto"` holds for other platforms need not be traced.
+
+    An enclosing `jit` may close over concrete arrays and be compiled for any platform. Only a call shows it.
+    """
+    on_devices = [array for array in arrays if isinstance(array, jax.Array)]
+    return (
+        platform_of() == "cpu"
+        and all(
+            not isinstance(array, jax.core.Tracer) and platform_of(array) == "cpu" for array in on_devices
+        )
+        and not isinstance(_anything(), jax.core.Tracer)
+    )
 
 
 def resolve_method(method: str, data: Data, levels: int) -> str:

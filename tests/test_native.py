@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from processes import ROOT, TESTS, cases, python, run
 
 import jaxpectile as jxp
+from jaxpectile import _methods
 from jaxpectile._native import _loader
 
 needs_kernel = pytest.mark.skipif(
@@ -65,6 +66,12 @@ def test_auto_uses_the_kernel_under_transformations():
     text = function.lower(jnp.ones((4, 9))).compile().as_text()
     assert _loader.TARGET in text and " while(" not in text
     assert jxp.choose_method(np.ones(9)) == "native"
+
+
+@needs_kernel
+def test_an_eager_call_traces_no_plain_method(monkeypatch):
+    monkeypatch.delattr(_methods, "_solve_row")
+    assert jxp.expectile(np.float32([1, 2, 5, 8]).repeat(31), 0.25) == 2.75
 
 
 @needs_kernel

@@ -52,6 +52,13 @@ def test_second_derivatives_after_a_named_vmap_has_ended():
     assert_allclose(*(jax.grad(jax.grad(f, 1), 1)(values, 0.7) for f in (pooled, risk)), rtol=1e-4)
 
 
+def test_a_sample_that_jit_closes_over_exports_for_accelerators():
+    values = np.float32([1, 2, 5, 8])
+    assert jxp.expectile(values, 0.25) == 2.75  # the same call, run at once, may take the kernel alone
+    exported = jax.export.export(jax.jit(lambda: jxp.expectile(values, 0.25)), platforms=["cuda", "tpu"])()
+    assert "stablehlo.while" in exported.mlir_module()
+
+
 GRID = np.linspace(0.05, 0.95, 19)
 PROGRAMS = {
     **{
