@@ -12,6 +12,11 @@ NATIVE = pytest.param(
 )
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, so that one worker does not end up waiting for it."""
+    items.sort(key=lambda item: item.name != "test_eight_devices")
+
+
 @pytest.fixture(params=[*PLAIN_METHODS, NATIVE])
 def method(request):
     return request.param
