@@ -13,7 +13,7 @@ import scipy.stats
 
 import jaxpectile as jxp
 from benchmarks.peers import numba_expectile, numpy_expectile
-from benchmarks.timing import Call, Figure, agree, bound, heavy_tailed, in_turns
+from benchmarks.timing import Call, Figure, agree, bound, heavy_tailed, in_turns, once
 from jaxpectile._sorted import sort_with
 
 LEVELS = (0.001, 0.1, 0.5, 0.9, 0.999)
@@ -135,18 +135,24 @@ def eager_call() -> Figure:
     return over_levels("one eager call on 1000 NumPy points", pair, "× faster than SciPy", 30)
 
 
+def first_eager_call() -> Figure:
+    z = np.array(heavy_tailed((1000,)))
+    seconds = statistics.median(once(partial(jxp.expectile, z[:size], 0.9)) for size in range(990, 999))
+    return Figure("the first eager call at a new length", seconds, seconds, " s", 1, False)
+
+
 def value(z: jax.Array, levels: Any, **options: Any) -> jax.Array:
     return jxp.expectile(z, levels, **{"axis": -1} | options)
 
 
 def seconds_to_compile(function: Callable[..., Any], shape: tuple[int, ...]) -> float:
-    def once() -> float:
+    def afresh() -> float:
         jax.clear_caches()
         start = time.perf_counter()
         jax.jit(function).lower(jax.ShapeDtypeStruct(shape, jnp.float32)).compile()
         return time.perf_counter() - start
 
-    return statistics.median(once() for _ in range(3))
+    return statistics.median(afresh() for _ in range(3))
 
 
 def compiling() -> Figure:
@@ -193,5 +199,6 @@ def figures() -> Iterator[Figure]:
     yield beside_the_sort((1, 2**20), "one sample of 2²⁰")
     yield beside_the_sort((65536, 64), "65536 × 64")
     yield eager_call()
+    yield first_eager_call()
     yield compiling()
     yield compiling_streamed_levels()
