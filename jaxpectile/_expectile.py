@@ -4,13 +4,14 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from jax import Array
+from jax.core import Tracer
 
 from jaxpectile import _arguments as arguments
 from jaxpectile import _population as population
 from jaxpectile._arguments import Axis
 from jaxpectile._iteration import MAX_COUNT
-from jaxpectile._methods import plain_method
-from jaxpectile._problem import platform_of, read_problem, read_start, resolve_method, runs_now_on_a_cpu
+from jaxpectile._methods import EAGER, plain_method
+from jaxpectile._problem import concrete_on_a_cpu, platform_of, read_problem, read_start, resolve_method
 from jaxpectile._roots import expectile_of, solution_of
 from jaxpectile.distributions import Distribution
 
@@ -89,8 +90,10 @@ def expectile(
         return population.expectile_of(a, population.read_levels(a, alpha), population.read_method(method))
     data, pair = read_problem(a, alpha, weights, axis, where, nan_policy, axis_name)
     method = resolve_method(method, data, pair.size // 2)
-    if method == "auto" and runs_now_on_a_cpu(*data.arrays, pair):
-        method = "native"
+    if method == "auto" and concrete_on_a_cpu(*data.arrays, pair):
+        value = expectile_of(data, pair, EAGER, bool(keepdims))
+        if not isinstance(value, Tracer):  # or a jit closed over the arrays, and may be for any platform
+            return value
     return expectile_of(data, pair, method, bool(keepdims))
 
 

@@ -27,6 +27,9 @@ from jaxpectile._start import from_knots, guess
 from jaxpectile._tails import Level, Root, nan_unless
 
 METHODS = ("auto", "one_sided", "two_sided", "streaming", "native")
+# "auto" for a call that runs at once on a CPU. It skips the plain method, which is most of the tracing, so
+# a result that turns out to be traced must be dropped. It still compiles anywhere, as dead code may.
+EAGER = "eager"
 
 # Streaming costs a few passes a level, and a sort is paid once. docs/methods.md has the measurements.
 MOST_STREAMED_LEVELS = 20
@@ -85,6 +88,9 @@ class Search:
 
         if self.method == "native":
             return lax.platform_dependent(cpu=native)
+        if self.method == EAGER:
+            shapes = jax.eval_shape(native)
+            return lax.platform_dependent(cpu=native, default=lambda: jax.tree.map(jnp.zeros_like, shapes))
         if self.method == "auto":
             return lax.platform_dependent(cpu=native, default=lambda: plain(plain_method(level.alpha.size)))
         return plain(self.method)

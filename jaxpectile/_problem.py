@@ -90,24 +90,14 @@ def platform_of(*arrays: Any) -> str:
     return default if isinstance(default, str) else default.platform
 
 
-@jax.jit
-def _anything() -> int:
-    return 0
-
-
-def runs_now_on_a_cpu(*arrays: Any) -> bool:
-    """If so, the plain JAX that `"auto"` holds for other platforms need not be traced.
-
-    An enclosing `jit` may close over concrete arrays and be compiled for any platform. Only a call shows it.
-    """
-    on_devices = [array for array in arrays if isinstance(array, jax.Array)]
-    return (
-        platform_of() == "cpu"
-        and all(
-            not isinstance(array, jax.core.Tracer) and platform_of(array) == "cpu" for array in on_devices
-        )
-        and not isinstance(_anything(), jax.core.Tracer)
-    )
+def concrete_on_a_cpu(*arrays: Any) -> bool:
+    """Whether none is traced, and a call that no `jit` encloses would run on a CPU."""
+    for array in arrays:
+        if array is None or isinstance(array, np.ndarray):  # far quicker than asking for a JAX type
+            continue
+        if isinstance(array, jax.core.Tracer) or platform_of(array) != "cpu":
+            return False
+    return platform_of() == "cpu"
 
 
 def resolve_method(method: str, data: Data, levels: int) -> str:

@@ -55,8 +55,17 @@ def test_second_derivatives_after_a_named_vmap_has_ended():
 def test_a_sample_that_jit_closes_over_exports_for_accelerators():
     values = np.float32([1, 2, 5, 8])
     assert jxp.expectile(values, 0.25) == 2.75  # the same call, run at once, may take the kernel alone
-    exported = jax.export.export(jax.jit(lambda: jxp.expectile(values, 0.25)), platforms=["cuda", "tpu"])()
-    assert "stablehlo.while" in exported.mlir_module()
+
+    def once():
+        return jxp.expectile(values, 0.25)
+
+    def in_a_loop():
+        return jax.lax.while_loop(lambda total: total < 9, lambda total: total + once(), np.float32(0))
+
+    for function, loops, value in (once, 1, 2.75), (in_a_loop, 2, 11):
+        text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])().mlir_module()
+        assert text.count("stablehlo.while") == loops and "custom_call" not in text
+        assert jax.jit(function)() == value
 
 
 GRID = np.linspace(0.05, 0.95, 19)
