@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, export, lax
 from jax.custom_batching import custom_vmap
 
 # With fewer reads in a turn, waking other threads costs more than they save.
@@ -32,7 +32,7 @@ def threaded(counter: Array, results: Array, reads_each: int = 1) -> Array:
 
     @custom_vmap
     def through(counter: Array, results: Array) -> Array:
-        if results.size * reads_each < THREADED_READS:
+        if export.is_symbolic_dim(results.size) or results.size * reads_each < THREADED_READS:
             return counter
         return lax.platform_dependent(
             cpu=lambda: lax.sort(jnp.stack([counter + 1, counter]))[0], default=lambda: counter

@@ -38,6 +38,14 @@ def test_only_a_large_loop_on_a_cpu_sorts_its_counter():
     assert [sorts(4, "cpu"), sorts(2**16, "cpu"), sorts(2**16, "cuda")] == [False, True, False]
 
 
+@pytest.mark.parametrize("name", ["streaming", "two_sided"])
+def test_a_vmap_exports_for_any_size_of_batch(name):
+    rows = np.float32(np.random.default_rng(0).normal(size=(5, 64)))
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 64"), jnp.float32)
+    exported = jax.export.export(jax.jit(FUNCTIONS[name]))(shape)
+    assert_allclose(exported.call(rows), jxp.expectile(rows, 0.9, axis=1), rtol=1e-5)
+
+
 @pytest.mark.parametrize("method", ["one_sided", "two_sided", "streaming"])
 def test_a_slow_row_leaves_the_others_of_a_vmap_alone(method):
     rows = np.float32(np.random.default_rng(0).normal(size=(4, 40)))
