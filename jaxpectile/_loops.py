@@ -22,7 +22,7 @@ def any_in_batch(flags: Array) -> Array:
 any_in_batch.def_vmap(lambda _, __, flags: (any_in_batch(flags), False))
 
 
-def threaded(counter: Array, results: Array, reads_each: int = 1) -> Array:
+def threaded(counter: Array, results: Array, reads_each: int) -> Array:
     """A loop's scalar counter, unchanged. If a turn reads much, the loop gets all the cores of a CPU.
 
     JAX 0.12 compiles a loop that reads under 1 GiB a turn into one kernel for one thread, unless it holds
