@@ -115,6 +115,11 @@ def maxima(terms_of: Callable[..., Terms], rows: Terms, axes_after: int = 0) -> 
     )
 
 
+def reads_for_a_point(rows: Terms) -> int:
+    """What a point costs a pass. Its terms take about as long again as reading it."""
+    return 2 * len(rows)
+
+
 def sums_at(
     terms_of: Callable[..., Terms], x: Array, rows: Terms, axes_after: int = 0, rough: bool = False
 ) -> Terms:
@@ -134,7 +139,7 @@ def sums_at(
 
     def in_turn(points: Array) -> Terms:
         def turn(index: Array, _: None) -> tuple[Array, Terms]:
-            at = threaded(index, rows[0], reads_each=1).astype(np.uint32)
+            at = threaded(index, rows[0], reads_for_a_point(rows)).astype(np.uint32)
             return index + 1, staged(lax.dynamic_index_in_dim(points, at, keepdims=False))
 
         return lax.scan(turn, jnp.int32(0), length=count)[1]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpectile._reduce import Terms, like, maxima, sums_at
+from jaxpectile._reduce import Terms, like, maxima, reads_for_a_point, sums_at
 from jaxpectile._stages import along
 from jaxpectile._tails import Level, Tails, Variable
 
@@ -131,8 +131,12 @@ class Unsorted:
     axes_after: int = field(default=0, metadata={"static": True})  # those that follow the points
 
     @property
-    def reads(self) -> int:
+    def length(self) -> int:
         return self.arrays[0].shape[-1 - self.axes_after]
+
+    @property
+    def reads(self) -> int:
+        return self.length * reads_for_a_point(self.arrays)
 
     def residuals(self, point: Array, values: Array, weights: Array | None = None) -> tuple[Array, Array]:
         """Those of some of the row's points, with their weights."""
@@ -155,7 +159,7 @@ class Unsorted:
             above, below = jnp.where(is_above, weights, 0), jnp.where(is_above, 0, weights)
             return weights * upper, weights * lower, above, below
 
-        size = self.reads
+        size = self.length
         if len(self.arrays) > 1 or size > 2**24:
             return Tails(*sums_at(terms, x, self.arrays, self.axes_after))
         upper, lower, above = sums_at(lambda *given: terms(*given)[:3], x, self.arrays, self.axes_after)
