@@ -9,8 +9,9 @@ from jax.core import Tracer
 from jaxpectile import _arguments as arguments
 from jaxpectile import _population as population
 from jaxpectile._arguments import Axis
+from jaxpectile._choice import general_limit, plain_method
 from jaxpectile._iteration import MAX_COUNT
-from jaxpectile._methods import EAGER, plain_method
+from jaxpectile._methods import EAGER
 from jaxpectile._problem import concrete_on_a_cpu, platform_of, read_problem, read_start, resolve_method
 from jaxpectile._roots import expectile_of, solution_of
 from jaxpectile.distributions import Distribution
@@ -164,4 +165,5 @@ def choose_method(
     method = resolve_method("auto", data, pair.size // 2)
     if method != "auto":
         return method
-    return "native" if platform_of(*data.arrays) == "cpu" else plain_method(pair.size // 2, data.length)
+    on_a_cpu = platform_of(*data.arrays) == "cpu"
+    return "native" if on_a_cpu else plain_method(pair.size // 2, general_limit(data.length))

@@ -1,6 +1,7 @@
 """`expectile_level`: the inverse of the expectile in α."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -9,14 +10,17 @@ from jax import Array
 
 from jaxpectile import _population as population
 from jaxpectile._arguments import Axis, Shape
+from jaxpectile._choice import MOST_STREAMED_LEVELS
 from jaxpectile._data import Data
 from jaxpectile._grid import levels_first, levels_last, read_points
-from jaxpectile._methods import MOST_STREAMED_LEVELS
-from jaxpectile._problem import read_problem
+from jaxpectile._problem import most_streamed_levels, platform_of, read_problem
 from jaxpectile._rows import Row, on_rows
 from jaxpectile._sorted_sample import tables_of
 from jaxpectile._tails import level_of
 from jaxpectile.distributions import Distribution
+
+# A point takes one pass, and a level of `expectile` about this many.
+PASSES_FOR_A_LEVEL = 8
 
 
 def expectile_level(
@@ -54,11 +58,20 @@ def expectile_level(
             a, read_points(x, "x", population.read_levels(a, 0.5).dtype, (), a.batch_shape)[0]
         )
     data, _ = read_problem(a, 0.5, weights, axis, where, nan_policy, points=x)
-    return _levels(data, *read_points(x, "x", data.working_type, (), data.batch_shape))
+    points, leading = read_points(x, "x", data.working_type, (), data.batch_shape)
+    return _levels(data, points, leading, _sort_pays(data, math.prod(leading)))
 
 
-@jax.jit(static_argnums=2)
-def _levels(data: Data, points: Array, leading: Shape) -> Array:
+def _sort_pays(data: Data, points: int) -> bool:
+    if data.tables is not None or data.is_split or data.placement.on_hidden_mesh:
+        return False
+    if points <= MOST_STREAMED_LEVELS:
+        return False
+    return platform_of(*data.arrays) != "cpu" or points > PASSES_FOR_A_LEVEL * most_streamed_levels(data)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _levels(data: Data, points: Array, leading: Shape, sorts: bool) -> Array:
     def of_row(row: Row, x: Array, _: None) -> Array:
         low, high = row.survey.low, row.survey.high
         found = level_of(row.variable.tails(row.nearest(jnp.where(jnp.isnan(x), low, x))))
@@ -69,11 +82,6 @@ def _levels(data: Data, points: Array, leading: Shape) -> Array:
         return jnp.where(row.survey.defined & ~jnp.isnan(x), found, jnp.nan)
 
     points = levels_last(points.astype(data.working_type), leading, data.batch_shape)
-    if (
-        data.tables is None
-        and not data.is_split
-        and not data.placement.on_hidden_mesh
-        and points.shape[-1] > MOST_STREAMED_LEVELS
-    ):
+    if sorts:
         data = dataclasses.replace(data, tables=tables_of(data))
     return levels_first(on_rows(of_row, data, points, None), leading).astype(data.result_type)

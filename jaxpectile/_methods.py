@@ -1,4 +1,4 @@
-"""The methods that find the expectiles of a batch of samples, and the choice among them."""
+"""The methods that find the expectiles of a batch of samples."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxpectile._balance import sample_balance
 from jaxpectile._blocks import Blocks, blocks_pay, sort_in_blocks
+from jaxpectile._choice import general_limit, plain_method
 from jaxpectile._iteration import iterate, with_slope
 from jaxpectile._native import native_root
 from jaxpectile._samples import (
@@ -32,17 +33,6 @@ METHODS = ("auto", "one_sided", "two_sided", "streaming", "native")
 # "auto" for a call that runs at once on a CPU. It skips the plain method, which is most of the tracing, so
 # a result that turns out to be traced must be dropped. It still compiles anywhere, as dead code may.
 EAGER = "eager"
-
-# Streaming costs a few passes a level, and a sort is paid once. docs/methods.md has the measurements.
-MOST_STREAMED_LEVELS = 20
-# A pass over a row this short costs less than a search in it.
-LONGEST_SHORT_ROW, MOST_LEVELS_OF_SHORT_ROWS = 16, 300
-
-
-def plain_method(levels: int, length: int) -> str:
-    """The best method that needs no kernel, for rows of this length."""
-    most = MOST_LEVELS_OF_SHORT_ROWS if length <= LONGEST_SHORT_ROW else MOST_STREAMED_LEVELS
-    return "streaming" if levels <= most else "two_sided"
 
 
 @dataclass(frozen=True)
@@ -100,7 +90,7 @@ class Search:
             shapes = jax.eval_shape(native)
             return lax.platform_dependent(cpu=native, default=lambda: jax.tree.map(jnp.zeros_like, shapes))
         if self.method == "auto":
-            elsewhere = plain_method(level.alpha.size, sample.values.shape[-1])
+            elsewhere = plain_method(level.alpha.size, general_limit(sample.values.shape[-1]))
             return lax.platform_dependent(cpu=native, default=lambda: plain(elsewhere))
         return plain(self.method)
 

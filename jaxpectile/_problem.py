@@ -1,5 +1,6 @@
 """From a caller's arguments to one checked problem, and the method that suits it."""
 
+import math
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,10 +11,12 @@ from jax import lax
 
 from jaxpectile import _arguments as arguments
 from jaxpectile._arguments import Axis, Shape
+from jaxpectile._choice import cpu_limit, general_limit, plain_method
 from jaxpectile._data import Data
 from jaxpectile._grid import read_points
-from jaxpectile._methods import METHODS, plain_method
+from jaxpectile._methods import METHODS
 from jaxpectile._native import kernel_info
+from jaxpectile._placement import LOCAL
 from jaxpectile._samples import AxisNames
 from jaxpectile._sorted_sample import read_data
 from jaxpectile._tails import level_pair
@@ -100,6 +103,15 @@ def concrete_on_a_cpu(*arrays: Any) -> bool:
     return platform_of() == "cpu"
 
 
+def most_streamed_levels(data: Data) -> float:
+    """A CPU has limits of its own, which were measured on one device."""
+    if data.axis_names or data.placement != LOCAL or platform_of(*data.arrays) != "cpu":
+        return general_limit(data.length)
+    weighted = data.weights is not None or data.where is not None or data.omit_nan
+    kind = "weighted" if weighted else data.working_type.name
+    return cpu_limit(math.prod(data.batch_shape), data.length, kind)
+
+
 def resolve_method(method: str, data: Data, levels: int) -> str:
     """Settles all that the shapes and the placement can. `"auto"` remains where the platform decides."""
     arguments.option(method, "method", METHODS)
@@ -123,5 +135,5 @@ def resolve_method(method: str, data: Data, levels: int) -> str:
         or data.placement.on_hidden_mesh
         or not kernel_info().available
     ):
-        return plain_method(levels, data.length)
+        return plain_method(levels, most_streamed_levels(data))
     return "auto"

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from processes import ROOT, TESTS, cases, python, run
 
 import jaxpectile as jxp
-from jaxpectile import _methods, _problem
+from jaxpectile import _methods
 from jaxpectile._native import _loader
 
 needs_kernel = pytest.mark.skipif(
@@ -120,23 +120,6 @@ except ValueError as error:
     value, error = python("-c", code, JAXPECTILE_KERNEL="none").splitlines()
     assert value == "2.75 streaming"
     assert "JAXPECTILE_KERNEL=none" in error
-
-
-@pytest.mark.parametrize(
-    ("shape", "count", "expected"),
-    [
-        ((17,), 20, "streaming"),
-        ((17,), 21, "two_sided"),
-        ((4, 4), 300, "streaming"),
-        ((16,), 301, "two_sided"),
-    ],
-)
-def test_the_choice_where_the_kernel_cannot_serve(monkeypatch, shape, count, expected):
-    z, levels = np.ones(shape, np.float32), np.linspace(0, 1, count)
-    exported = jax.export.export(jax.jit(lambda z: jxp.expectile(z, levels)), platforms=["cuda"])(z)
-    assert ("stablehlo.sort" in exported.mlir_module()) == (expected == "two_sided")
-    monkeypatch.setattr(_problem, "kernel_info", lambda: SimpleNamespace(available=False))
-    assert jxp.choose_method(z, levels) == expected
 
 
 def test_a_missing_or_broken_library_is_explained(tmp_path, monkeypatch):

@@ -87,6 +87,7 @@ PROGRAMS = {
     "impute": lambda z: jnp.multiply(*jxp.impute(z, GRID)),
     "sensitivity": lambda z: jxp.sensitivity(z, GRID).d_weights,
     "expectile_level": lambda z: jxp.expectile_level(z, z),
+    "expectile_level, sorted": lambda z: jxp.expectile_level(z, jnp.stack([z, -z])),
     "leave_one_out": lambda z: jxp.leave_one_out(z, 0.9, axis=1),
     "risk_contributions": lambda z: jxp.risk_contributions(z, GRID),
     "standard_error": lambda z: jxp.standard_error(z, 0.9, axis=1, lags=2),

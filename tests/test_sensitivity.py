@@ -69,7 +69,7 @@ def test_contributions_without_some_scenarios():
         jxp.risk_contributions(parts, 0.5, weights=[1, 1])
 
 
-@pytest.mark.parametrize("levels", [LEVELS[2:-1], np.linspace(0, 1, 30)], ids=["streamed", "sorted"])
+@pytest.mark.parametrize("levels", [LEVELS[2:-1], np.linspace(0, 1, 200)], ids=["streamed", "sorted"])
 def test_the_level_inverts_the_expectile(x64, levels):
     points = jxp.expectile(VALUES, levels, weights=WEIGHTS, axis=0)
     found = jax.jit(lambda x: jxp.expectile_level(VALUES, x, weights=WEIGHTS, axis=0))(points)

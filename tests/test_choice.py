@@ -1,0 +1,88 @@
+"""Whether plain JAX streams or sorts."""
+
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+
+import jaxpectile as jxp
+from jaxpectile import _choice, _problem
+
+on_a_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="these are a CPU's limits")
+GENERAL_LIMITS = [((17,), 20), ((4, 4), 300)]
+
+
+@pytest.fixture
+def no_kernel(monkeypatch):
+    monkeypatch.setattr(_problem, "kernel_info", lambda: SimpleNamespace(available=False))
+
+
+def around(limit, z, **options):
+    return [jxp.choose_method(z, np.linspace(0, 1, count), **options) for count in (limit, limit + 1)]
+
+
+def sorts(function, z):
+    """For a GPU, since a large loop on a CPU sorts its counter."""
+    return "stablehlo.sort" in jax.export.export(jax.jit(function), platforms=["cuda"])(z).mlir_module()
+
+
+@pytest.mark.parametrize(("shape", "limit"), GENERAL_LIMITS)
+def test_a_program_for_a_gpu_sorts_beyond_the_limit(shape, limit):
+    z = np.ones(shape, np.float32)
+    assert not sorts(lambda z: jxp.expectile(z, np.linspace(0, 1, limit)), z)
+    assert sorts(lambda z: jxp.expectile(z, np.linspace(0, 1, limit + 1)), z)
+
+
+@pytest.mark.parametrize(("shape", "limit"), GENERAL_LIMITS)
+def test_small_samples_have_the_same_limits_without_the_kernel(no_kernel, shape, limit):
+    assert around(limit, np.ones(shape, np.float32)) == ["streaming", "two_sided"]
+
+
+@on_a_cpu
+@pytest.mark.parametrize(
+    ("shape", "dtype", "options", "limits"),
+    [
+        ((40, 999), np.float32, {}, (30, 64)),
+        ((40, 1000), np.float32, {}, (17, 50)),
+        ((2**15,), np.float16, {}, (28, 40)),
+        ((2**15 - 1,), np.float32, {}, (20, 20)),
+        ((2**12, 16), np.float32, {}, (300, 300)),
+        ((40, 1000), np.float64, {}, (13, 32)),
+        ((40, 1000), np.float32, {"weights": np.ones(1000)}, (13, 85)),
+        ((2**15,), np.float64, {"where": np.ones(2**15, bool)}, (32, 120)),
+    ],
+)
+def test_the_limits_of_a_cpu_follow_its_sort(x64, no_kernel, monkeypatch, shape, dtype, options, limits):
+    for quick, limit in zip((True, False), limits, strict=True):
+        monkeypatch.setattr(_choice, "QUICK_SORT", quick)
+        assert around(limit, np.ones(shape, dtype), axis=-1, **options) == ["streaming", "two_sided"]
+
+
+@on_a_cpu
+def test_a_cpu_never_sorts_the_shortest_rows(no_kernel):
+    assert around(10**5, np.ones(8, np.float32)) == ["streaming", "streaming"]
+    assert around(300, np.ones(9, np.float32)) == ["streaming", "two_sided"]
+
+
+def test_an_accelerator_keeps_the_general_limit(no_kernel, monkeypatch):
+    monkeypatch.setattr(_problem, "platform_of", lambda *_: "gpu")
+    assert around(20, np.ones((40, 1000), np.float32), axis=-1) == ["streaming", "two_sided"]
+
+
+def test_a_vmap_of_any_size_exports_without_the_kernel(no_kernel):
+    rows, levels = np.float32(np.random.default_rng(0).normal(size=(3, 64))), np.linspace(0.1, 0.9, 25)
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 64"), jnp.float32)
+    exported = jax.export.export(jax.jit(jax.vmap(lambda z: jxp.expectile(z, levels), out_axes=1)))(shape)
+    expected = [[scipy.stats.expectile(row, alpha) for row in rows] for alpha in levels]
+    assert_allclose(exported.call(rows), expected, atol=1e-6)
+
+
+@on_a_cpu
+def test_the_level_streams_more_points_since_each_takes_one_pass():
+    z = np.ones(17, np.float32)
+    assert not sorts(lambda z: jxp.expectile_level(z, np.arange(160.0)), z)
+    assert sorts(lambda z: jxp.expectile_level(z, np.arange(161.0)), z)
