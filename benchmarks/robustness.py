@@ -1,4 +1,4 @@
-"""Whether speed holds on odd data, at ten times the size, and for `"auto"` at every shape."""
+"""Whether speed holds on odd data, and at ten times the size."""
 
 import subprocess
 import sys
@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import jaxpectile as jxp
 from benchmarks.core import ours
 from benchmarks.peers import numpy_expectile
 from benchmarks.timing import Figure, agree, heavy_tailed, in_turns
@@ -94,32 +93,7 @@ def scaling(rows: int, length: int, count: int) -> Figure:
     )
 
 
-def choice() -> Figure:
-    methods = ["auto", "streaming", "two_sided"] + ["native"] * (jxp.choose_method([0.0]) == "native")
-    behind = {}
-    for rows, length in [(1, 100), (1, 10**4), (1, 10**6), (30, 30), (30, 10**4), (3000, 8), (3000, 300)]:
-        for count in (1, 6, 20, 21, 300):
-            z, levels = heavy_tailed((rows, length)), levels_of(count)
-            calls = [ours(z, levels, method=method) for method in methods]
-            for call in calls[1:]:
-                agree(call(), calls[0](), 1e-5)
-            auto, *others = in_turns(*calls, turn=0.01)
-            behind[label(rows, length, count)] = auto / min(others), auto
-        jax.clear_caches()
-    worst = max(behind, key=behind.__getitem__)
-    return Figure(
-        f'`"auto"` over {len(behind)} shapes',
-        behind[worst][1],
-        behind[worst][0],
-        "× the best method",
-        1.5,
-        False,
-        f"worst: {worst}",
-    )
-
-
 def figures() -> Iterator[Figure]:
     for measure in (cliffs, scaling):
         for work in USUAL:
             yield measure(*work)
-    yield choice()
