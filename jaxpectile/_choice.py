@@ -11,8 +11,8 @@ LONGEST_SHORT_ROW, MOST_LEVELS_OF_SHORT_ROWS = 16, 300
 # From this release on, XLA's CPU sort shares rows among threads, and is as quick with weights as without.
 QUICK_SORT = jax.__version_info__ >= (0, 11, 2)
 LONGEST_UNSORTED_ROW, LONG_ROW = 8, 1000
-# Fewer points may be one row of a vmap, so they say little about the work.
-FEWEST_TELLING_POINTS = 2**15
+# A sample with fewer of both may be one part of a vmap, so it says little about the work.
+FEWEST_TELLING_ROWS, FEWEST_TELLING_POINTS = 16, 2**15
 # Where the two methods take the same time on a CPU: for rows that are not long, one long row, and several.
 CROSSINGS = {
     (True, "float32"): (30, 28, 17),
@@ -32,7 +32,7 @@ def general_limit(length: int) -> int:
 def cpu_limit(rows: int, length: int, kind: str) -> float:
     if length <= LONGEST_UNSORTED_ROW:
         return math.inf
-    if length <= LONGEST_SHORT_ROW or rows * length < FEWEST_TELLING_POINTS:
+    if length <= LONGEST_SHORT_ROW or (rows < FEWEST_TELLING_ROWS and rows * length < FEWEST_TELLING_POINTS):
         return general_limit(length)
     not_long, one_long, several_long = CROSSINGS[QUICK_SORT, kind]
     return not_long if length < LONG_ROW else one_long if rows == 1 else several_long
