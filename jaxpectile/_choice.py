@@ -8,7 +8,7 @@ MOST_STREAMED_LEVELS = 20
 # A pass over a row this short costs less than a search in it.
 LONGEST_SHORT_ROW, MOST_LEVELS_OF_SHORT_ROWS = 16, 300
 
-# From this release on, XLA's CPU sort shares rows among threads, and is as quick with weights as without.
+# From this release on, XLA's CPU sort shares rows among threads, and weights slow it much less.
 QUICK_SORT = jax.__version_info__ >= (0, 11, 2)
 LONGEST_UNSORTED_ROW, LONG_ROW = 8, 1000
 # A sample with fewer of both may be one part of a vmap, so it says little about the work.
