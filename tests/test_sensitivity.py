@@ -69,11 +69,12 @@ def test_contributions_without_some_scenarios():
         jxp.risk_contributions(parts, 0.5, weights=[1, 1])
 
 
-@pytest.mark.parametrize("levels", [LEVELS[2:-1], np.linspace(0, 1, 200)], ids=["streamed", "sorted"])
-def test_the_level_inverts_the_expectile(x64, levels):
+@pytest.mark.parametrize(("levels", "sorts"), [(LEVELS[2:-1], False), (np.linspace(0, 1, 2500), True)])
+def test_the_level_inverts_the_expectile(x64, levels, sorts):
     points = jxp.expectile(VALUES, levels, weights=WEIGHTS, axis=0)
-    found = jax.jit(lambda x: jxp.expectile_level(VALUES, x, weights=WEIGHTS, axis=0))(points)
-    assert_allclose(found, np.tile(levels[:, None], 2), rtol=1e-8)
+    level_at = jax.jit(lambda x: jxp.expectile_level(VALUES, x, weights=WEIGHTS, axis=0))
+    assert ("stablehlo.sort" in level_at.lower(points).as_text()) == sorts
+    assert_allclose(level_at(points), np.tile(levels[:, None], 2), rtol=1e-8)
 
 
 def test_the_level_gives_omega_and_has_derivatives(x64):
