@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxpectile._tails import Level, Root, nan_unless
+from jaxpectile._tails import Level, Root, nan_tangent_unless
 
 
 class Equation(Protocol):
@@ -77,7 +77,7 @@ def _fixed_point_jvp(equation: Equation, _: bool, primals: Any, tangents: Any) -
 
     value_dot += equation.undefined_tangent(variable, tangents[0], defined)
     if not isinstance(alpha_dot := tangents[1].alpha, SymbolicZero):
-        value_dot += jnp.broadcast_to(nan_unless(level.valid, x.dtype) * alpha_dot, x.shape)
+        value_dot += jnp.broadcast_to(nan_tangent_unless(level.valid, alpha_dot), x.shape)
     still = (zero_from_primal(field, symbolic_zeros=True) for field in root[2:])
     return root, Root(value_dot, slope_dot, *still)
 

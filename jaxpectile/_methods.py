@@ -27,7 +27,7 @@ from jaxpectile._samples import (
 from jaxpectile._sorted import Sorted, sort_row
 from jaxpectile._stages import along
 from jaxpectile._start import from_knots, guess
-from jaxpectile._tails import Level, Root, nan_unless
+from jaxpectile._tails import Level, Root, nan_tangent_unless
 
 METHODS = ("auto", "one_sided", "two_sided", "streaming", "native")
 # "auto" for a call that runs at once on a CPU. It skips the plain method, which is most of the tracing, so
@@ -55,7 +55,7 @@ class Search:
             tangent.values if sample.weights is None else jnp.where(sample.weights != 0, tangent.values, 0)
         )
         (total,) = pooled_sum((moves.sum(-1, keepdims=True),), self.axis_names)
-        return total * nan_unless(defined.any(-1, keepdims=True), total.dtype)
+        return nan_tangent_unless(defined.any(-1, keepdims=True), total)
 
     def solve(
         self, sample: Sample, level: Level, extras: tuple[Sorted | None, Array | None], slope: bool

@@ -22,7 +22,7 @@ from jaxpectile._iteration import (
     two_sided_step,
     with_slope,
 )
-from jaxpectile._tails import Level, Root, level_of, level_pair, nan_unless
+from jaxpectile._tails import Level, Root, level_of, level_pair, nan_tangent_unless, nan_unless
 from jaxpectile.distributions._base import Distribution, Population
 
 # φ never arrives on a continuous distribution, and needs about 1/α steps a digit, so ψ finishes after these.
@@ -95,7 +95,7 @@ def _undefined_where(condition: Array, inputs: Array) -> Array:
     return jnp.zeros_like(inputs)
 
 
-_undefined_where.defjvps(None, lambda dot, _, condition, __: dot * nan_unless(~condition, dot.dtype))
+_undefined_where.defjvps(None, lambda dot, _, condition, __: nan_tangent_unless(~condition, dot))
 
 
 def _prepare(distribution: Distribution, pair: Array, leading: Shape) -> tuple[Population, Level]:

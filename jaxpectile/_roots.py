@@ -18,19 +18,9 @@ from jaxpectile._tails import Level
 Outcome: TypeAlias = tuple[Array, ...]  # the fields of a `Solution`
 
 
-@jax.custom_jvp
-def _still_where_nan(value: Array) -> Array:
-    """Keeps a NaN's cotangent from shared levels. A `where` on the value would do that too, but XLA runs a
-    program that is only the kernel on the caller's thread, which saves two waits for another."""
-    return value
-
-
-_still_where_nan.defjvps(lambda dot, _, value: jnp.where(jnp.isnan(value), 0, dot))
-
-
 def row_expectiles(sample: Sample, level: Level, method: str) -> Array:
     """For whole rows on one device; the levels come last."""
-    return _still_where_nan(fixed_point(Search(method), False, sample, level, (None, None)).value)
+    return fixed_point(Search(method), False, sample, level, (None, None)).value
 
 
 def _roots(
@@ -54,8 +44,10 @@ def _roots(
 
 @jax.jit(static_argnums=(2, 3))
 def expectile_of(data: Data, pair: Array, method: str, keepdims: bool = False) -> Array:
+    # Nothing may compute on the value. XLA runs a program that is only the kernel on the caller's thread,
+    # which saves two waits for another.
     value, _, _ = _roots(data, pair, None, method, None, False)
-    value = levels_first(_still_where_nan(value), pair.shape[1:]).astype(data.result_type)
+    value = levels_first(value, pair.shape[1:]).astype(data.result_type)
     return jnp.expand_dims(value, data.axes) if keepdims else value
 
 

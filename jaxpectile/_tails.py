@@ -103,6 +103,11 @@ def nan_unless(condition: Array, dtype: np.dtype) -> Array:
     return jnp.where(condition, np.zeros((), dtype), np.full((), np.nan, dtype))
 
 
+def nan_tangent_unless(condition: Array, tangent: Array) -> Array:
+    """NaN times the tangent, but 0 where the condition holds. There it stops a NaN cotangent too."""
+    return jnp.where(condition, 0, nan_unless(condition, tangent.dtype) * tangent)
+
+
 def ulp(x: Array) -> Array:
     """An amount that moves x to the next float when it is added or taken away."""
     limits = jnp.finfo(x.dtype)

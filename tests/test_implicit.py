@@ -83,8 +83,32 @@ def test_absent_points_and_bad_rows_spoil_nothing(method, levels):
     assert_allclose(d_alpha, alone[2], rtol=1e-5)
 
 
-def test_a_level_that_is_not_allowed_has_a_nan_derivative():
-    assert np.isnan(jax.grad(lambda a: jxp.expectile([1, 2], a))(1.5))
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_an_undefined_result_has_nan_derivatives(method, mode):
+    assert np.isnan(mode(lambda a: jxp.expectile([1, 2], a, method=method))(1.5))
+    derivative = jax.jit(mode(lambda z: jxp.expectile(z, 0.3, method=method)))
+    for bad in (np.nan, np.inf):
+        assert np.isnan(derivative(np.float32([1, bad, 2]))).all()
+
+
+@pytest.mark.parametrize("function", [jxp.expectile, lambda *given, **more: jxp.solve(*given, **more).value])
+def test_the_cotangent_of_an_undefined_result_reaches_nothing_shared(function):
+    """Squaring makes that cotangent NaN, although the loss leaves the result out."""
+    rows = np.float32([[1, 2, 5, 8], [1, np.nan, 3, 4], [1, np.inf, 3, 4]])
+
+    def loss(z, levels):
+        return (function(z, levels, axis=1, method="auto") ** 2)[0, 0]
+
+    d_z, d_levels = jax.grad(loss, (0, 1))(rows, jnp.array([0.25, 1.5]))
+    assert_allclose(d_z[0], 2 * 2.75 * np.array([3, 3, 1, 1]) / 8, rtol=1e-6)
+    assert_allclose(d_levels, [2 * 2.75 * 5, np.nan], rtol=1e-6)
+
+
+def test_nor_does_that_of_an_undefined_distribution():
+    def loss(alpha, scales):
+        return (jxp.expectile(jxp.distributions.Normal(1.0, scales), alpha) ** 2)[0]
+
+    assert_allclose(jax.grad(loss)(0.5, jnp.array([1.0, -1])), 2 * np.sqrt(8 / np.pi), rtol=1e-5)
 
 
 def test_composes_with_vmap_scan_and_checkpoint(method):
