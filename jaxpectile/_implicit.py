@@ -33,15 +33,15 @@ class Equation(Protocol):
         ...
 
 
-def _partial_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    """The tangent of `function(*primals)`, with no work spent on the inputs that do not move."""
+def partial_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp`, with no work spent on the inputs that do not move."""
     leaves, tree = jax.tree.flatten(primals)
     moving = {i: dot for i, dot in enumerate(jax.tree.leaves(tangents)) if not isinstance(dot, SymbolicZero)}
 
     def of_moving(moved: dict[int, Array]) -> Any:
         return function(*jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -49,7 +49,7 @@ def fixed_point(equation: Equation, slope: bool, variable: Any, level: Level, ex
     return equation.solve(variable, level, extras, slope)
 
 
-def _is_defined(root: Root) -> Array:
+def is_defined(root: Root) -> Array:
     return jnp.isfinite(root.value) & root.converged & (root.slope > 0)
 
 
@@ -57,21 +57,21 @@ def _guarded_balance(
     equation: Equation, root: Root, variable: Any, level: Level, x: Array
 ) -> tuple[Array, Array]:
     """An undefined result must not reach the weights or the levels that it shares with others."""
-    defined = _is_defined(root)
+    defined = is_defined(root)
     safe = Level(*(jnp.where(level.valid, part, 0.5) for part in level))
     half, slope = equation.balance(variable, safe, x, jnp.where(defined, root.tie_share, 0))
     return jnp.where(defined, half, 0), jnp.where(defined, slope, 0)
 
 
-def _fixed_point_jvp(equation: Equation, _: bool, primals: Any, tangents: Any) -> tuple[Root, Root]:
+def _fixed_point_jvp(equation: Equation, slope: bool, primals: Any, tangents: Any) -> tuple[Root, Root]:
     variable, level, extras = primals
     root = fixed_point(equation, True, variable, level, extras)
-    defined, balance = _is_defined(root), functools.partial(_guarded_balance, equation, root)
+    defined, balance = is_defined(root), functools.partial(_guarded_balance, equation, root)
     x = jnp.where(defined, root.value, 0)
 
-    half_dot = _partial_jvp(lambda *moved: balance(moved[0], moved[1], x)[0], primals[:2], tangents[:2])
+    _, half_dot = partial_jvp(lambda *moved: balance(moved[0], moved[1], x)[0], primals[:2], tangents[:2])
     value_dot = half_dot * (2 / jnp.where(defined, root.slope, 1))
-    slope_dot = _partial_jvp(
+    _, slope_dot = partial_jvp(
         lambda *moved: balance(*moved)[1], (variable, level, x), (*tangents[:2], value_dot)
     )
 
@@ -112,7 +112,7 @@ def pooled_fixed_point(equation: Equation, sample: Any, level: Level, extras: An
     JAX may trace a derivative rule after a named `vmap` has ended, so the collectives stay outside it.
     """
     root = equation.solve(*lax.stop_gradient((sample, level, extras)), True)
-    defined = _is_defined(root)
+    defined = is_defined(root)
     x = jnp.where(defined, root.value, 0)
     undefined = jnp.asarray(equation.undefined_tangent(sample, sample, defined))
     line = _Line(*_guarded_balance(equation, root, sample, level, x), x, undefined)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxpectile._arguments import Shape
 from jaxpectile._data import Data
+from jaxpectile._gradient import kernel_gives_gradient, value_by_kernel
 from jaxpectile._grid import flat_levels, levels_first, levels_last, spread_levels
 from jaxpectile._implicit import fixed_point, pooled_fixed_point
 from jaxpectile._methods import Search
@@ -15,7 +16,9 @@ from jaxpectile._samples import AxisNames, Sample
 from jaxpectile._sorted import Sorted
 from jaxpectile._tails import Level
 
-Outcome: TypeAlias = tuple[Array, ...]  # the fields of a `Solution`
+Outcome: TypeAlias = tuple[
+    Array, ...
+]  # the fields of a `Solution`; only the value is needed unless steps count
 
 
 def row_expectiles(sample: Sample, level: Level, method: str) -> Array:
@@ -27,11 +30,17 @@ def _roots(
     data: Data, pair: Array, start: Array | None, method: str, max_steps: int | None, counts_steps: bool
 ) -> Outcome:
     axes_after = -1 - data.axes[0] if len(data.axes) == 1 else 0
+    # A gradient that must be narrowed or transposed is better left to XLA, which does that in the same loop.
+    as_stored = data.result_type == data.working_type and (
+        len(data.axes) <= 1 or data.axes[0] == -len(data.axes)
+    )
 
     def find(
         sample: Sample, tables: Sorted | None, start: Array | None, level: Level, names: AxisNames
     ) -> Outcome:
         search = Search(method, max_steps, counts_steps, names, axes_after)
+        if as_stored and kernel_gives_gradient(search, sample, level):
+            return (value_by_kernel(search, sample.values, level),)
         problem = sample, level, (tables, start)
         root = pooled_fixed_point(search, *problem) if names else fixed_point(search, False, *problem)
         return root.value, root.steps, root.converged
@@ -46,7 +55,7 @@ def _roots(
 def expectile_of(data: Data, pair: Array, method: str, keepdims: bool = False) -> Array:
     # Nothing may compute on the value. XLA runs a program that is only the kernel on the caller's thread,
     # which saves two waits for another.
-    value, _, _ = _roots(data, pair, None, method, None, False)
+    value, *_ = _roots(data, pair, None, method, None, False)
     value = levels_first(value, pair.shape[1:]).astype(data.result_type)
     return jnp.expand_dims(value, data.axes) if keepdims else value
 

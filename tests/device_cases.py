@@ -153,6 +153,11 @@ def test_the_kernel_under_jit_with_no_mesh():
     assert_same(jax.jit(function)(VALUES), exact(LEVELS))
 
 
+@pytest.mark.parametrize("kind", ["auto", "explicit"])
+def test_one_level_of_a_sharded_batch(kind):
+    check(value_and_gradient(0.9), NamedSharding(mesh_of(kind), SPLITS["batch"]), exact(0.9))
+
+
 def test_bad_points_on_one_device_reach_the_whole_row():
     values, where = VALUES.copy(), np.ones(VALUES.shape, bool)
     values[0, 3], values[1, 999], values[2, 0], where[3], where[4, :990] = np.nan, np.inf, 3e38, False, False

@@ -118,6 +118,34 @@ def test_gradient_with_ties(size, count, axis):
     assert_allclose(np.moveaxis(gradient, axis, 1)[-1], sum(pull / pull.sum() for pull in pulls), rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("shape", "axis"),
+    [((40, 3), 1), ((21, 33), 1), ((11, 1101), 1), ((6, 2**18 + 77), 1), ((300, 77), 0), ((17, 30, 9), 1)],
+)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_gradient_of_one_level(x64, dtype, shape, axis):
+    """The kernel writes it. After ties, a constant row, a huge one, NaN and infinity come ordinary rows."""
+    size, count = shape[axis], np.prod(shape) // shape[axis]
+    rows = dtype(np.random.default_rng(0).standard_t(3, (count, size)))
+    rows[0], rows[1] = np.r_[[1, 2, 7] * (size // 3), [2] * (size % 3)], 3
+    rows[2] *= np.finfo(dtype).max / 1000
+    rows[3, -1], rows[4, 0] = np.nan, np.inf
+
+    def stored(array):
+        return np.moveaxis(array.reshape(*np.delete(shape, axis), size), -1, axis)
+
+    def total(z, alpha):
+        value = jxp.expectile(z, alpha, axis=axis, method="native")
+        return value.sum(), value.reshape(count, 1)
+
+    for alpha in dtype([0, 1e-4, 1 / 6, 0.5, 0.9, 1]):
+        gradient, value = jax.jit(jax.grad(total, has_aux=True))(stored(rows), alpha)
+        value = np.asarray(value)
+        pull = np.select([rows > value, rows < value], [np.float64(alpha), 1 - np.float64(alpha)], 0.5)
+        expected = np.where(np.isfinite(value), pull / pull.sum(1, keepdims=True), np.nan)
+        assert_allclose(gradient, stored(expected), rtol=1e-5)
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_bins_of_a_row_that_threads_share(x64, dtype, weighted):

@@ -11,6 +11,7 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
   std::mt19937 random(unsigned(rows + length));
   std::cauchy_distribution<T> heavy;
   std::vector<T> values(rows * length), weights(rows * length), pairs(2 * levels), starts(1), results(5 * levels * rows);
+  std::vector<T> gradient(levels == 1 && !Weighted ? rows * length : 0);
   for (T& value : values) value = heavy(random);
   for (T& weight : weights) weight = Weighted ? T(random() % 3) : 1;
   const auto at = [&](Size row, Size i, Size size) { return leading ? i * rows + row : row * size + i; };
@@ -19,16 +20,17 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
   if (rows > 2) values[at(1, 0, length)] = Limits<T>::max();
   for (Size k = 0; k < levels; ++k) {
     // Two levels are extreme ones, which have passes of their own.
-    pairs[k] = levels == 2 ? T(k ? 0.9995 : 0.0005) : T(k + 1) / T(levels + 1);
+    pairs[k] = levels == 2 ? T(k ? 0.9995 : 0.0005) : T(k + 1) / T(levels + 2);
     pairs[levels + k] = 1 - pairs[k];
   }
 
-  std::array<Shape, kOperands> shapes{Shape{rows, length}, {rows, length}, {1, 2 * levels}, {1, 1}, {rows, 5 * levels}};
+  std::array<Shape, kOperands> shapes{Shape{rows, length}, {rows, length}, {1, 2 * levels}, {1, 1}, {rows, 5 * levels}, {rows, length}};
   if (leading)
     for (Shape& shape : shapes) std::swap(shape[0], shape[1]);
   std::vector<std::thread> helpers;
   const Threads threads{3, [&](std::function<void()> task) { helpers.emplace_back(task); }};
-  const std::array<T*, kOperands> data{values.data(), weights.data(), pairs.data(), starts.data(), results.data()};
+  const std::array<T*, kOperands> data{values.data(), weights.data(), pairs.data(), starts.data(), results.data(),
+                                       gradient.empty() ? nullptr : gradient.data()};
   solve_batch(Batch<Points<T, Weighted>>(data, shapes, !leading, Request{true}), threads, from_starts);
   for (std::thread& helper : helpers) helper.join();
 
@@ -36,12 +38,14 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
   for (Size row = 0; row + 1 < rows; ++row)
     for (Size k = 0; k < levels; k += levels / 5 + 1) {
       const long double x = results[at(row, k, 5 * levels)];
-      long double balance = 0, size = 0;
+      long double balance = 0, size = 0, total = 0;
       for (Size i = 0; i < length; ++i) {
         const long double value = values[at(row, i, length)];
         const long double pull = weights[at(row, i, length)] * pairs[value > x ? k : levels + k];
         balance += pull * (value - x), size += pull * std::fabs(value);
+        if (!gradient.empty()) total += gradient[at(row, i, length)];
       }
+      wrong += !gradient.empty() && !(std::fabs(total - 1) <= 8 * Limits<T>::epsilon());
       wrong += !(std::fabs(balance) <= 8 * Limits<T>::epsilon() * size);
     }
   if (wrong) std::printf("%d wrong in %d x %d with %d levels\n", wrong, int(rows), int(length), int(levels));
@@ -52,7 +56,7 @@ int main() {
   int wrong = 0, cases = 0;
   for (Size length : {1, 2, 15, 16, 17, 64, 257, 1039, 1040, 4097, 300001})
     for (Size rows : {2, 19, 300})
-      for (Size levels : {2, 3, 23})
+      for (Size levels : {1, 2, 3, 23})
         for (int form = 0; form < 3 && rows * length < 1000000; ++form, ++cases)
           wrong += failures<float, false>(rows, length, levels, form == 1, form == 2) +
                    failures<double, true>(rows, length, levels, form == 1, form == 2);

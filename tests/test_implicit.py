@@ -31,6 +31,20 @@ def test_second_order_against_finite_differences(x64, levels):
     )
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_one_level_with_no_weights_against_finite_differences(x64, axis):
+    """The kernel gives the derivative in the points alone, which then moves with the level."""
+    z = RNG.normal(size=(9, 11))
+
+    def value(z, alpha):
+        return jxp.expectile(jnp.sin(z), alpha, axis=axis)
+
+    gradient = jax.jit(jax.grad(lambda z, alpha: (value(z, alpha) ** 2).sum()))
+    check_grads(jax.jit(lambda z: value(z, 0.8)), (z,), order=2, eps=1e-6, atol=1e-4, rtol=1e-4)
+    check_grads(jax.jit(value), (z, 0.8), order=1, eps=1e-6)
+    check_grads(lambda alpha: gradient(z, alpha), (0.8,), order=1, eps=1e-6)
+
+
 def test_third_order_in_the_level(x64, method):
     """On {0, 1} with weights 1 and 3 the expectile is 3α / (1 + 2α)."""
     third = jax.jit(
@@ -52,6 +66,7 @@ CASES = [  # points, α, and the pull c of each point
 @pytest.mark.parametrize("repeats", [1, 12], ids=["direct", "binned"])
 def test_ties_ends_and_extremes(method, repeats):
     gradient = jax.jit(jax.grad(lambda z, w, a: function_of(method)(z, w, a)[0], (0, 1, 2)))
+    unweighted = jax.jit(jax.grad(lambda z, a: function_of(method)(z, None, a)[0]))
     for points, alpha, pull in CASES:
         z, pull = np.float64(points), np.float64(pull)
         residuals = z - pull @ z / pull.sum()
@@ -59,6 +74,7 @@ def test_ties_ends_and_extremes(method, repeats):
             np.float32(z), np.ones(3, np.float32), np.full(repeats, alpha, np.float32)
         )
         assert_allclose(d_z, pull / pull.sum(), rtol=1e-5)
+        assert_allclose(unweighted(np.float32(z), np.full(repeats, alpha, np.float32)), d_z, rtol=1e-5)
         assert_allclose(d_w, pull * residuals / pull.sum(), atol=1e-6 * abs(z).max())
         if abs(z).max() < 1e38:
             assert_allclose(d_alpha[0], abs(residuals).sum() / pull.sum(), rtol=1e-5)

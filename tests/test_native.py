@@ -1,6 +1,7 @@
 """The kernel: each build, the sanitizers, and life without it."""
 
 import platform
+import re
 import shutil
 import sys
 from types import SimpleNamespace
@@ -80,6 +81,31 @@ def test_an_eager_call_traces_no_plain_method(monkeypatch):
 def test_the_input_is_not_copied(axis):
     compiled = jax.jit(lambda z: jxp.expectile(z, 0.9, axis=axis)).lower(jnp.ones((1024, 512))).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 1024 * 512 // 10
+
+
+@needs_kernel
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.optimised
+def test_the_kernel_writes_the_gradient_of_a_sum_into_the_result(axis):
+    function = jax.jit(jax.grad(lambda z: jxp.expectile(z, 0.9, axis=axis).sum()))
+    compiled = function.lower(jnp.ones((1024, 512))).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 1024 * 512 // 10
+    assert not re.search(r"\[1024,512\]\S* (fusion|copy|multiply)\(", compiled.as_text())
+
+
+@needs_kernel
+@pytest.mark.parametrize("axes", [(0, None), (None, 0), (0, 0), (2, 0)])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_vmap_of_the_gradient(axes, axis):
+    z, alpha = np.float32(np.random.default_rng(0).normal(size=(18, 18, 18))), jnp.linspace(0, 1, 18)
+
+    def mapped(method):
+        gradient = jax.grad(lambda z, a: jxp.expectile(z, a, axis=axis, method=method).sum())
+        return jax.jit(jax.vmap(gradient, axes))(
+            z[0] if axes[0] is None else z, 0.3 if axes[1] is None else alpha
+        )
+
+    assert_allclose(mapped("native"), mapped("streaming"), rtol=1e-5)
 
 
 @needs_kernel

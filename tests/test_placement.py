@@ -77,6 +77,7 @@ PROGRAMS = {
         for method in ("auto", "streaming", "two_sided", "one_sided")
         for levels in (0.9, GRID)
     },
+    "no weights": lambda z: jxp.expectile(z, 0.9, axis=0),
     "solve": lambda z: jxp.solve(z, 0.9, method="auto", x0=0).value,
     "SortedSample": lambda z: jxp.expectile(jxp.SortedSample(z), GRID),
     "iterates": lambda z: jxp.iterates(z, 0.9, 3),

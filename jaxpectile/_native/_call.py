@@ -1,7 +1,8 @@
 """Calls the kernel, with its operands laid out as src/batch.h describes."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxpectile._arguments import Shape
 from jaxpectile._iteration import MAX_PASSES
 from jaxpectile._native._loader import TARGET
 from jaxpectile._samples import Sample
@@ -19,18 +21,51 @@ LONGEST_STRIDED_ROW = 2**14
 FEWEST_ADJACENT_ROWS = 8
 
 
-def _ffi_call(operands: tuple[Array, ...], shape: list[int]) -> Callable[..., Array]:
-    """Inside a shard_map, XLA's operands and result must all vary over the same mesh axes."""
+def reads_in_place(shape: Shape, axes_after: int) -> bool:
+    """For rows of this shape, whose points had `axes_after` axes after them in the caller's array."""
+    adjacent_rows = math.prod(shape[-1 - axes_after : -1])
+    return axes_after == 0 or (shape[-1] <= LONGEST_STRIDED_ROW and adjacent_rows >= FEWEST_ADJACENT_ROWS)
+
+
+def _ffi_call(operands: tuple[Array, ...], shapes: list[Shape]) -> Callable[..., Sequence[Array]]:
+    """Inside a shard_map, XLA's operands and results must all vary over the same mesh axes."""
     own = [jax.typeof(operand).manual_axis_type.varying for operand in operands]
-    result_type = jax.ShapeDtypeStruct(shape, operands[0].dtype)
+    types = [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in shapes]
     if varying := frozenset().union(*own):
         pairs = zip(operands, own, strict=True)
         operands = tuple(lax.pcast(operand, tuple(varying - axes), to="varying") for operand, axes in pairs)
-        result_type = result_type.update(
-            sharding=NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec()),
-            manual_axis_type=jax.sharding.ManualAxisType(varying=varying),
-        )
-    return functools.partial(jax.ffi.ffi_call(TARGET, result_type, vmap_method="expand_dims"), *operands)
+        whole = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec())
+        manual = jax.sharding.ManualAxisType(varying=varying)
+        types = [kind.update(sharding=whole, manual_axis_type=manual) for kind in types]
+    return functools.partial(jax.ffi.ffi_call(TARGET, types, vmap_method="expand_dims"), *operands)
+
+
+def _run(
+    sample: Sample,
+    level: Level,
+    start: Array | None,
+    widths: Shape,
+    axes_after: int,
+    slope: bool,
+    max_steps: int | None = None,
+) -> list[Array]:
+    """The kernel's results, which have `widths` numbers for each row, on their last axes."""
+    batch = sample.values.shape[:-1]
+    axes_after = axes_after if reads_in_place(sample.values.shape, axes_after) else 0
+    axis, before = -1 - axes_after, len(batch) - axes_after
+    levels = jnp.concatenate(level).reshape(*(1 for _ in batch), 2 * level.alpha.size)
+    operands = sample.values, *(levels if unused is None else unused for unused in (sample.weights, start))
+    values, weights, starts, levels = (jnp.moveaxis(array, -1, axis) for array in (*operands, levels))
+    shapes = [(*batch[:before], width, *batch[before:]) for width in widths]
+
+    results = _ffi_call((values, weights, levels, starts), shapes)(
+        axes_after=np.int64(axes_after),
+        max_steps=np.int64(MAX_PASSES if max_steps is None else max_steps),
+        weighted=sample.weights is not None,
+        slope=slope,
+        from_starts=start is not None,
+    )
+    return [jnp.moveaxis(result, axis, -1) for result in results]
 
 
 def native_root(
@@ -43,27 +78,16 @@ def native_root(
         axes_after: How many axes followed the sample's in the caller's array. Moving it back there
             cancels the transposition that brought it last, so the kernel reads the array in place.
     """
-    *batch, length = sample.values.shape
-    adjacent_rows = np.prod(batch[len(batch) - axes_after :])
-    if length > LONGEST_STRIDED_ROW or adjacent_rows < FEWEST_ADJACENT_ROWS:
-        axes_after = 0
-    axis, count = -1 - axes_after, level.alpha.shape[0]
     fields = 5 if start is not None else 3 if slope else 1
-    levels = jnp.concatenate(level).reshape(*(1 for _ in batch), 2 * count)
-    operands = sample.values, *(levels if unused is None else unused for unused in (sample.weights, start))
-    values, weights, starts, levels = (jnp.moveaxis(array, -1, axis) for array in (*operands, levels))
-    shape = list(values.shape)
-    shape[axis] = fields * count
-
-    results = _ffi_call((values, weights, levels, starts), shape)(
-        axes_after=np.int64(axes_after),
-        max_steps=np.int64(MAX_PASSES if max_steps is None else max_steps),
-        weighted=sample.weights is not None,
-        slope=slope,
-        from_starts=start is not None,
-    )
-    value, *rest = jnp.split(jnp.moveaxis(results, axis, -1), fields, axis=-1)
+    (results,) = _run(sample, level, start, (fields * level.alpha.size,), axes_after, slope, max_steps)
+    value, *rest = jnp.split(results, fields, axis=-1)
     zero = jnp.zeros_like(value)
     gamma, tie_share = rest[:2] or (zero, zero)
     steps, converged = rest[2:] or (zero, ~jnp.isnan(value))
     return Root(value, gamma, tie_share, steps.astype(jnp.int32), converged.astype(bool))
+
+
+def native_gradient(values: Array, level: Level, axes_after: int) -> tuple[Array, Array]:
+    """The expectile of each row at one level, and its derivative in each point."""
+    results, gradient = _run(Sample(values, None), level, None, (3, values.shape[-1]), axes_after, slope=True)
+    return results[..., :1], gradient

@@ -1,6 +1,7 @@
 // Where the rows lie in XLA's buffers. All operands have one rank and broadcast against each other,
 // except along `axis`. There the values and weights have N points, the levels K alphas and then K
 // complements, the starts K points, and the results K numbers for each field of a Root.
+// The gradient has N points, or is null.
 #pragma once
 
 #include <algorithm>
@@ -11,7 +12,7 @@
 
 namespace jaxpectile {
 
-enum Operand { kValues, kWeights, kLevels, kStarts, kResults, kOperands };
+enum Operand { kValues, kWeights, kLevels, kStarts, kResults, kGradient, kOperands };
 using Offsets = std::array<Size, kOperands>;
 using Shape = std::vector<Size>;
 
@@ -74,6 +75,7 @@ struct Batch {
   INLINE Level<T> level(const Offsets& row, Size k) const {
     return {at(kLevels, row, k), at(kLevels, row, levels + k)};
   }
+  bool wants_gradient() const { return !P::weighted && data[kGradient]; }
   bool contiguous() const { return length == 1 || (stride[kValues] == 1 && (!P::weighted || stride[kWeights] == 1)); }
 
   // The row in place where it is contiguous, and otherwise copied to `spare`.

@@ -18,18 +18,21 @@ using Buffers = std::array<ffi::AnyBuffer, kOperands>;
 
 template <class T, bool Weighted>
 void run(const Buffers& buffers, const std::array<Shape, kOperands>& shapes, Size axis, Request request,
-         const Threads& threads, bool from_starts) {
+         const Threads& threads, bool from_starts, bool with_gradient) {
   std::array<T*, kOperands> data;
   for (int o = 0; o < kOperands; ++o) data[o] = static_cast<T*>(buffers[o].untyped_data());
+  if (!with_gradient) data[kGradient] = nullptr;
   solve_batch(Batch<Points<T, Weighted>>(data, shapes, axis, request), threads, from_starts);
 }
 
 // `axes_after` counts the axes that follow the sample's, because vmap adds axes in front.
+// A second result asks for the gradient. That needs one level, `slope`, and no weights.
 ffi::Error expectile(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer weights, ffi::AnyBuffer levels,
-                     ffi::AnyBuffer starts, ffi::Result<ffi::AnyBuffer> results, std::int64_t axes_after,
-                     std::int64_t max_steps, bool weighted, bool slope, bool from_starts) {
+                     ffi::AnyBuffer starts, ffi::Result<ffi::AnyBuffer> results, ffi::RemainingRets more,
+                     std::int64_t axes_after, std::int64_t max_steps, bool weighted, bool slope, bool from_starts) {
   if (results->element_count() == 0) return ffi::Error::Success();
-  const Buffers buffers{values, weights, levels, starts, *results};
+  const ffi::AnyBuffer gradient = more.empty() ? *results : **more.get<ffi::AnyBuffer>(0);
+  const Buffers buffers{values, weights, levels, starts, *results, gradient};
   const bool single = values.element_type() == ffi::F32;
   const Size axis = Size(values.dimensions().size()) - 1 - axes_after;
   std::array<Shape, kOperands> shapes;
@@ -45,7 +48,7 @@ ffi::Error expectile(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer
   const auto chosen = single ? (weighted ? run<float, true> : run<float, false>)
                              : (weighted ? run<double, true> : run<double, false>);
   try {
-    chosen(buffers, shapes, axis, request, threads, from_starts);
+    chosen(buffers, shapes, axis, request, threads, from_starts, !more.empty());
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxpectile: out of memory in the CPU kernel");
   }
@@ -60,6 +63,7 @@ XLA_FFI_DEFINE_HANDLER(kHandler, expectile,
                            .Arg<ffi::AnyBuffer>()
                            .Arg<ffi::AnyBuffer>()
                            .Ret<ffi::AnyBuffer>()
+                           .RemainingRets()
                            .Attr<std::int64_t>("axes_after")
                            .Attr<std::int64_t>("max_steps")
                            .Attr<bool>("weighted")

@@ -3,6 +3,7 @@
 
 #include "bins.h"
 #include "bracket.h"
+#include "gradient.h"
 #include "lanes.h"
 #include "network.h"
 #include "rescue.h"
@@ -27,16 +28,20 @@ void by_groups(const Batch<P>& batch, const Threads& threads) {
   const Size work_in_row = batch.length + 16 * batch.levels;
   const Size work_in_task = std::clamp(batch.rows * work_in_row / 32, kPointsInTask, 16 * kPointsInTask);
   const Size rows_in_task = divide_up(work_in_task, at_once * work_in_row) * at_once;
-  const Size tasks_in_run = divide_up(run, rows_in_task);
-  threads.share(batch.rows / run * tasks_in_run, [&](const auto& next) {
+  const Size tasks_in_run = divide_up(run, rows_in_task), tasks = batch.rows / run * tasks_in_run;
+  threads.share(tasks, [&](const auto& next) {
     Strategy strategy;
     Storage<P> spare;
-    for (Size task; next(task);) {
-      const Size begin = task % tasks_in_run * rows_in_task;
+    for (Size turn; next(turn);) {
+      const Size task = threads.spread(turn, tasks), begin = task % tasks_in_run * rows_in_task;
       bool incomplete = false;
       const Group<P> all{batch, batch.locate(task / tasks_in_run * run + begin), int(std::min(rows_in_task, run - begin)), incomplete};
-      for (int i = 0; i < all.count; i += at_once) strategy.solve(all.part(i, at_once));
-      for (int i = 0; i < all.count && incomplete; ++i) rescue_if_needed(batch, all.row(i), spare);
+      for (int i = 0; i < all.count; i += at_once, incomplete = false) {
+        const Group<P> group = all.part(i, at_once);
+        strategy.solve(group);
+        for (int r = 0; r < group.count && incomplete; ++r) rescue_if_needed(batch, group.row(r), spare);
+        if (batch.wants_gradient()) write_gradient(group);
+      }
     }
   });
 }
@@ -48,7 +53,10 @@ void by_rows(const Batch<P>& batch, const Threads& threads, const Solve& solve) 
   const bool few = batch.rows < 4 * threads.count && batch.length >= 4 * kPointsInTask;
   (few ? alone : threads).share(batch.rows, [&](const auto& next) {
     Storage<P> spare;
-    for (Size number; next(number);) solve(batch.locate(number), spare, few ? threads : alone);
+    for (Size number; next(number);) {
+      solve(batch.locate(number), spare, few ? threads : alone);
+      if (batch.wants_gradient()) write_gradient(batch, batch.locate(number), few ? threads : alone);
+    }
   });
 }
 
@@ -84,6 +92,7 @@ void solve_batch(const Batch<P>& batch, const Threads& threads, bool from_starts
   constexpr Size width = kWidth<typename P::Real>;
   const Size length = batch.length, levels = batch.levels;
   const bool fills_lanes = 2 * batch.dimensions[0].size >= width;
+  if (batch.wants_gradient()) prefer_huge_pages(batch.data[kGradient], batch.rows * length * Size(sizeof(typename P::Real)));
   if (from_starts) {
     by_rows(batch, threads, [&](const Offsets& row, Storage<P>& spare, const Threads&) { rescue(batch, row, spare, true); });
   } else if (fills_lanes && length <= 4096 && levels > width / 2 + 2) {

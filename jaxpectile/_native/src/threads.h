@@ -49,6 +49,13 @@ struct Threads {
     if (progress->out_of_memory) throw std::bad_alloc();
   }
 
+  // An order in which tasks that run together lie far apart. Threads that first write to one huge page
+  // together would each clear a page.
+  Size spread(Size turn, Size tasks) const {
+    const Size each = tasks / count;
+    return turn < each * count ? turn % count * each + turn / count : turn;
+  }
+
   template <class Body>
   void for_each(Size tasks, const Body& body) const {
     share(tasks, [&](const auto& next) {
