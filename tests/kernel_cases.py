@@ -14,8 +14,8 @@ STRATEGIES = {  # points, levels in a call, axis
     "lanes": (31, 2, 1),
     "lanes along a leading axis": (300, 2, 0),
     "rows": (1100, 2, 1),
-    "network": (203, 12, 1),
-    "bins": (5003, 24, 1),
+    "network": (203, 40, 1),
+    "bins": (5003, 60, 1),
     "bracket": (2**18 + 77, 2, 1),
 }
 each_strategy = pytest.mark.parametrize(("size", "count", "axis"), STRATEGIES.values(), ids=STRATEGIES)

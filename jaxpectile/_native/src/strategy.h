@@ -87,17 +87,32 @@ void by_bins(const Batch<P>& batch, const Threads& threads) {
   });
 }
 
+// A sort takes about as long as log2(N)^2 / 4 levels, and as long for one row as for a vector's worth.
+template <class P>
+bool network_pays(const Batch<P>& batch) {
+  constexpr Size width = kWidth<typename P::Real>;
+  const double depth = std::log2(double(batch.length)), levels = std::max(depth * depth / 4, width / 2 + 2.0);
+  return batch.length <= 4096 && batch.levels * std::min(batch.dimensions[0].size, width) > levels * width;
+}
+
+// Bins take a point at a time, and setting them up takes as long as some 12 000 points.
+template <class P>
+bool bins_pay(const Batch<P>& batch) {
+  constexpr Size width = kWidth<typename P::Real>;
+  return batch.length > 4096 && batch.levels > width + 4 + width * 12000 / batch.length;
+}
+
 template <class P>
 void solve_batch(const Batch<P>& batch, const Threads& threads, bool from_starts) {
   constexpr Size width = kWidth<typename P::Real>;
-  const Size length = batch.length, levels = batch.levels;
+  const Size length = batch.length;
   const bool fills_lanes = 2 * batch.dimensions[0].size >= width;
   if (batch.wants_gradient()) prefer_huge_pages(batch.data[kGradient], batch.rows * length * Size(sizeof(typename P::Real)));
   if (from_starts) {
     by_rows(batch, threads, [&](const Offsets& row, Storage<P>& spare, const Threads&) { rescue(batch, row, spare, true); });
-  } else if (fills_lanes && length <= 4096 && levels > width / 2 + 2) {
+  } else if (network_pays(batch)) {
     by_groups<NetworkStrategy<P>>(batch, threads);
-  } else if (length > 4096 && levels > width + 4) {
+  } else if (bins_pay(batch)) {
     by_bins(batch, threads);
   } else if (length < width || (fills_lanes && length <= (batch.contiguous() ? 16 * width : 1 << 14))) {
     by_groups<LanesStrategy<P>>(batch, threads);
