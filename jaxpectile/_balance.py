@@ -3,28 +3,29 @@
 The side on which each point lies is held fixed, so nothing is differentiated through a sort or a loop.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
+import functools
+from typing import Any
 
-from jaxpectile._reduce import Terms, sums_by_slot
-from jaxpectile._samples import AxisNames, Sample, over_rows, pooled_max, pooled_sum, scale_to
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxpectile._implicit import partial_jvp
+from jaxpectile._masses import Units, units_of
+from jaxpectile._reduce import Terms, sums_at, sums_by_slot
+from jaxpectile._samples import AxisNames, Sample, axes_left_after, over_rows, pooled_sum
 from jaxpectile._sorted import count_at_most, pick, sort_with
+from jaxpectile._stages import along
 from jaxpectile._tails import Level
 
 # Beyond this many levels the points are binned, which takes O(N + K) memory and not O(N·K).
 MOST_DIRECT_LEVELS = 4
-
-
-def scaled_weights(row: Sample, axis_names: AxisNames) -> tuple[Array, Array]:
-    """Weights near 1 at most, and one over their total: a constant, as it cancels between h and γ."""
-    if row.weights is None:
-        count = row.values.size * (lax.axis_size(axis_names) if axis_names else 1)
-        return jnp.ones_like(row.values), jnp.asarray(1 / count, row.values.dtype)
-    weights = jnp.where((row.weights > 0) & (row.weights < jnp.inf), row.weights, 0)
-    (heaviest,) = pooled_max((lax.stop_gradient(weights).max(),), axis_names)
-    weights = weights * scale_to(heaviest, 0)
-    (total,) = pooled_sum((lax.stop_gradient(weights).sum(),), axis_names)
-    return weights, 1 / jnp.where(total > 0, total, 1)
+# Up to this many, a derivative in the levels takes a pass for each.
+MOST_LEVELS_IN_PASSES = 32
+# Comparing a point with every edge beats a bisection, until XLA begins to store the comparisons.
+MOST_COUNTED_EDGES = 32
 
 
 def _half_gap(top: Array, bottom: Array, unit: Array) -> Array:
@@ -41,17 +42,25 @@ def _direct(values: Array, masses: Array, unit: Array, level: Level, x: Array, t
     return jnp.stack(balances), jnp.stack(slopes)
 
 
+def _slots(edges: Array, points: Array) -> Array:
+    """Slot 2j lies before edge j, and 2j + 1 on it. Points on equal edges share one of their slots."""
+    if edges.size <= MOST_COUNTED_EDGES:
+        passed = (
+            test(points[None], edges[:, None]).astype(np.uint8) for test in (jnp.greater, jnp.greater_equal)
+        )
+        # Stored by itself the count gets vectors, which it would not beside the gathers that use it.
+        return lax.optimization_barrier(jnp.add(*passed).sum(0, np.uint8)).astype(np.int32)
+    count = count_at_most(edges, points)
+    return jnp.where(pick(edges, jnp.maximum(count - 1, 0)) == points, 2 * count - 1, 2 * count)
+
+
 def _binned(values: Array, masses: Array, unit: Array, level: Level, x: Array, tied: Array) -> Terms:
-    """With the points x in order as edges, slot 2j lies before edge j, and slot 2j + 1 on it."""
+    """Sums the points by their slots between the points x, and accumulates those sums."""
     (edges,) = sort_with(lax.stop_gradient(x))
     slots = 2 * edges.size + 1
     anchors = edges[jnp.maximum(jnp.arange(slots) - 1, 0) // 2]
 
-    def slot_of(points: Array) -> Array:
-        count = count_at_most(edges, points)
-        return jnp.where(pick(edges, jnp.maximum(count - 1, 0)) == points, 2 * count - 1, 2 * count)
-
-    place = slot_of(lax.stop_gradient(values))
+    place = _slots(edges, lax.stop_gradient(values))
     residuals = _half_gap(jnp.where(jnp.isfinite(values), values, 0), pick(anchors, place), unit)
     mass, moment = sums_by_slot(masses, place, slots), sums_by_slot(masses * residuals, place, slots)
     gaps = _half_gap(anchors[1:], anchors[:-1], unit)
@@ -59,21 +68,81 @@ def _binned(values: Array, masses: Array, unit: Array, level: Level, x: Array, t
     upper = lax.cumsum(moment[1:] + above * gaps, reverse=True)
     lower = lax.cumsum(moment[:-1] - below * gaps)
 
-    own = slot_of(lax.stop_gradient(x))
+    own = _slots(edges, lax.stop_gradient(x))
     slope = level.alpha * above[own] + level.complement * below[own - 1] + tied * mass[own]
     balance = level.alpha * upper[own] + level.complement * lower[own - 1] + tied * moment[own]
     return balance + slope * _half_gap(anchors[own], x, unit), slope * unit
 
 
-def sample_balance(
-    axis_names: AxisNames, sample: Sample, level: Level, x: Array, tie_share: Array
-) -> tuple[Array, Array]:
-    """Half of h, and γ, per unit of weight, for each row and level."""
+def _plain(sample: Sample, units: Units, x: Array, tie_share: Array, level: Level) -> Terms:
+    """Half of h, and γ, for each row and level. Both are linear in the level."""
 
-    def of_row(row: Sample, x: Array, tie_share: Array) -> tuple[Array, ...]:
+    def of_row(row: Sample, units: Units, x: Array, tie_share: Array) -> Terms:
         tied = tie_share * level.complement + (1 - tie_share) * level.alpha
         values = row.values if row.weights is None else jnp.where(row.weights != 0, row.values, 0)
         sums = _direct if 0 < x.size <= MOST_DIRECT_LEVELS else _binned
-        return pooled_sum(sums(values, *scaled_weights(row, axis_names), level, x, tied), axis_names)
+        return sums(values, units.masses(*row.arrays), units.per_mass, level, x, tied)
 
-    return over_rows(of_row, sample, x, tie_share)
+    return over_rows(of_row, sample, units, x, tie_share)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.jit(static_argnums=0)
+def _level_factors(axes_after: int, sample: Sample, units: Units, x: Array, tie_share: Array) -> Terms:
+    """What α and 1 − α multiply in half of h. As plain sums, a CPU would store their terms first."""
+
+    def terms(point: Array, values: Array, *weights: Array) -> Terms:
+        # Constants that depend on the point keep XLA from storing a masked or scaled copy of the row.
+        own = Units(*(jnp.where(jnp.isnan(point), jnp.nan, part) for part in units))
+        infinity = along(values, own.scale * jnp.inf)
+        finite = jnp.where((values > -infinity) & (values < infinity), values, 0)
+        gaps = _half_gap(finite, along(values, point), along(values, own.per_mass))
+        gaps *= own.masses(values, *weights)
+        return jnp.where(gaps > 0, gaps, 0), jnp.where(gaps > 0, 0, gaps)
+
+    with jax.numpy_rank_promotion("allow"):
+        sums = sums_at(terms, jnp.moveaxis(x, -1, 0), sample.as_stored(axes_after), axes_after, rough=True)
+    return tuple(jnp.moveaxis(total, 0, -1) for total in sums)
+
+
+def _level_factors_jvp(axes_after: int, primals: Any, tangents: Any) -> tuple[Terms, Terms]:
+    def spelt_out(sample: Sample, units: Units, x: Array, tie_share: Array) -> Terms:
+        one = jnp.ones(x.shape[-1], x.dtype)
+        ends = Level(one, 0 * one), Level(0 * one, one)
+        return tuple(_plain(sample, units, x, tie_share, end)[0] for end in ends)
+
+    return _level_factors(axes_after, *primals), partial_jvp(spelt_out, primals, tangents)[1]
+
+
+_level_factors.defjvp(_level_factors_jvp, symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _balance(
+    axes_after: int, sample: Sample, units: Units, x: Array, tie_share: Array, level: Level
+) -> Terms:
+    return _plain(sample, units, x, tie_share, level)
+
+
+def _balance_jvp(axes_after: int, primals: Any, tangents: Any) -> tuple[Terms, Terms]:
+    (sample, units, x, tie_share, level), level_dot = primals, tangents[-1]
+    if level.alpha.size > MOST_LEVELS_IN_PASSES or any(isinstance(dot, SymbolicZero) for dot in level_dot):
+        return partial_jvp(_plain, primals, tangents)
+    still = zero_from_primal(level, symbolic_zeros=True)
+    found, (half_dot, slope_dot) = partial_jvp(_plain, primals, (*tangents[:-1], still))
+    for factor, dot in zip(_level_factors(axes_after, sample, units, x, tie_share), level_dot, strict=True):
+        half_dot += factor * jnp.broadcast_to(dot, factor.shape)
+    return found, (half_dot, slope_dot + _plain(sample, units, x, tie_share, level_dot)[1])
+
+
+_balance.defjvp(_balance_jvp, symbolic_zeros=True)
+
+
+def sample_balance(
+    axis_names: AxisNames, axes_after: int, sample: Sample, level: Level, x: Array, tie_share: Array
+) -> tuple[Array, Array]:
+    """Half of h, and γ, per unit of weight, for each row and level."""
+    after = axes_left_after(sample, axes_after)
+    units = units_of(sample, axis_names, after)
+    half, slope = pooled_sum(_balance(after, sample, units, x, tie_share, level), axis_names)
+    return half, slope

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpectile import _arguments as arguments
 from jaxpectile._arguments import AnyArray, Axis, Shape
@@ -108,7 +108,9 @@ class Data:
     def filled(self) -> "Data":
         """With a value and a weight for each point in the working type, and absence as weight 0."""
         values, weights = _fold(*self.arrays, self.working_type, self.omit_nan)
-        weights = jnp.ones_like(values) if weights is None else jnp.broadcast_to(weights, values.shape)
+        if weights is None:  # were these constants, XLA would take seconds over each sum while it compiles
+            weights = jnp.ones_like(values) * lax.optimization_barrier(jnp.ones((), values.dtype))
+        weights = jnp.broadcast_to(weights, values.shape)
         return dataclasses.replace(self, values=values, weights=weights, where=None)
 
     def unflatten(self, rows: Array) -> Array:

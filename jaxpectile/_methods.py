@@ -46,7 +46,7 @@ class Search:
     axes_after: int = 0
 
     def balance(self, sample: Sample, level: Level, x: Array, tie_share: Array) -> tuple[Array, Array]:
-        return sample_balance(self.axis_names, sample, level, x, tie_share)
+        return sample_balance(self.axis_names, self.axes_after, sample, level, x, tie_share)
 
     def undefined_tangent(self, sample: Sample, tangent: Sample, defined: Array) -> Array | float:
         if isinstance(tangent.values, SymbolicZero):

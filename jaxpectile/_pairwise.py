@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpectile import _arguments as arguments
-from jaxpectile._balance import scaled_weights
 from jaxpectile._data import Data, read_sample
+from jaxpectile._masses import units_of
 from jaxpectile._reduce import sums_by_slot
 from jaxpectile._samples import AxisNames, Sample, over_rows, pooled_sum
 from jaxpectile._sorted import count_at_most, pick, sort_with
@@ -79,7 +79,8 @@ def _pairwise(data: Data, predictions: Array, pair: Array, dtype: np.dtype) -> A
 def _of_row(row: Sample, predictions: Array, level: Level, names: AxisNames) -> Array:
     """The predictions in order cut the samples into K + 1 bins."""
     edges, alpha, complement = sort_with(predictions, *level)
-    masses, unit = scaled_weights(row, names)
+    units = units_of(row, names)
+    masses, unit = units.masses(*row.arrays), units.per_mass
     values = row.values if row.weights is None else jnp.where(row.weights != 0, row.values, 0)
     place = count_at_most(*lax.stop_gradient((edges, values)))
     over, under = (

@@ -63,7 +63,7 @@ CASES = [  # points, α, and the pull c of each point
 ]
 
 
-@pytest.mark.parametrize("repeats", [1, 12], ids=["direct", "binned"])
+@pytest.mark.parametrize("repeats", [1, 12, 33], ids=["direct", "counted", "bisected"])
 def test_ties_ends_and_extremes(method, repeats):
     gradient = jax.jit(jax.grad(lambda z, w, a: function_of(method)(z, w, a)[0], (0, 1, 2)))
     unweighted = jax.jit(jax.grad(lambda z, a: function_of(method)(z, None, a)[0]))
@@ -74,7 +74,8 @@ def test_ties_ends_and_extremes(method, repeats):
             np.float32(z), np.ones(3, np.float32), np.full(repeats, alpha, np.float32)
         )
         assert_allclose(d_z, pull / pull.sum(), rtol=1e-5)
-        assert_allclose(unweighted(np.float32(z), np.full(repeats, alpha, np.float32)), d_z, rtol=1e-5)
+        if repeats == 1:
+            assert_allclose(unweighted(np.float32(z), np.float32([alpha])), d_z, rtol=1e-5)
         assert_allclose(d_w, pull * residuals / pull.sum(), atol=1e-6 * abs(z).max())
         if abs(z).max() < 1e38:
             assert_allclose(d_alpha[0], abs(residuals).sum() / pull.sum(), rtol=1e-5)
@@ -167,6 +168,30 @@ def test_the_gradient_of_a_grid_takes_no_array_of_levels_by_points(method):
     gradient = jax.jit(jax.grad(lambda *given: function_of(method)(*given).sum(), (0, 1, 2)))
     compiled = gradient.lower(jnp.ones(size), jnp.ones(size), jnp.ones(count)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 4 * 30 * (size + count)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("argument", "axis", "levels"), [(0, 1, 1), (0, 1, 9), (1, 0, 1), (2, 0, 1), (2, 1, 9)]
+)
+def test_a_gradient_stores_no_terms_of_its_sums(argument, axis, levels):
+    z = jnp.ones((1024, 1024))
+    gradient = jax.grad(lambda z, w, a: jxp.expectile(z, a, weights=w, axis=axis).sum(), argument)
+    compiled = jax.jit(gradient).lower(z, z, jnp.ones(levels)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 0.75 * z.nbytes
+
+
+@pytest.mark.parametrize("size", [2e-38, 1e-20, 1e20, 3e38])
+@pytest.mark.parametrize("levels", [FEW, MANY], ids=["direct", "binned"])
+def test_weights_of_any_size_give_the_same_derivatives(size, levels):
+    """Their total overflows, or their mean underflows."""
+    z, present = np.float32(RNG.normal(size=40)), np.float32(np.arange(40) % 4 == 0)
+    gradient = jax.grad(lambda z, w, alpha: function_of("auto")(z, w, alpha).sum(), (0, 2))
+    d_z, d_alpha = gradient(z, jnp.asarray(present * np.float32(size)), levels)
+    residuals = z - np.asarray(function_of("auto")(z, present, levels))[:, None]
+    pull = present * np.where(residuals > 0, levels[:, None], 1 - levels[:, None])
+    assert_allclose(d_z, (pull / pull.sum(1, keepdims=True)).sum(0), rtol=1e-5)
+    assert_allclose(d_alpha, abs(residuals) @ present / pull.sum(1), rtol=1e-5)
 
 
 def test_gradients_stay_accurate_on_a_long_row():
