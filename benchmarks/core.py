@@ -200,6 +200,7 @@ def figures() -> Iterator[Figure]:
     yield beside_one_read(50_000_017, "50 000 017")
     yield beside_numpy((1, 2**20), 999, "one sample of 2²⁰", 5)
     yield beside_numpy((4096, 1024), 99, "4096 × 1024", 3)
+    yield beside_numpy((4096, 1024), 9, "4096 × 1024", 3)
     yield from beside_ourselves()
     yield beside_scipy("streaming", 10)
     yield beside_the_sort((4096, 1024), "4096 × 1024")
