@@ -29,6 +29,8 @@ def _tied(term: Array, *others: Array) -> Array:
 
 
 def _reduce(terms: Terms, combine: Callable[[Terms, Terms], Terms], identity: float, axis: int) -> Terms:
+    if len(terms) == 1:  # a CPU would store the terms of a lone reduction first
+        return (lax.max(*_reduce(terms * 2, combine, identity, axis)),)
     return tuple(lax.reduce(terms, tuple(np.array(identity, term.dtype) for term in terms), combine, (axis,)))
 
 
