@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxpectile._implicit import partial_jvp
 from jaxpectile._masses import Units, units_of
 from jaxpectile._reduce import Terms, sums_at, sums_by_slot
+from jaxpectile._rules import CustomJvp, partial_jvp
 from jaxpectile._samples import AxisNames, Sample, axes_left_after, over_rows, pooled_sum
 from jaxpectile._sorted import count_at_most, pick, sort_with
 from jaxpectile._stages import along
@@ -86,7 +86,7 @@ def _plain(sample: Sample, units: Units, x: Array, tie_share: Array, level: Leve
     return over_rows(of_row, sample, units, x, tie_share)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(CustomJvp, nondiff_argnums=(0,))
 @jax.jit(static_argnums=0)
 def _level_factors(axes_after: int, sample: Sample, units: Units, x: Array, tie_share: Array) -> Terms:
     """What α and 1 − α multiply in half of h. As plain sums, a CPU would store their terms first."""

@@ -8,14 +8,14 @@ own loop cannot. All other derivatives come from the rule in `_implicit`.
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpectile._implicit import fixed_point, is_defined, partial_jvp
+from jaxpectile._implicit import fixed_point, is_defined
 from jaxpectile._methods import Search
 from jaxpectile._native import native_gradient, reads_in_place
+from jaxpectile._rules import CustomJvp, partial_jvp
 from jaxpectile._samples import Sample
 from jaxpectile._tails import Level
 
@@ -41,7 +41,7 @@ def _in_two_passes(search: Search, values: Array, level: Level) -> tuple[Array, 
     return root.value, jnp.where(values > root.value, above, jnp.where(values < root.value, below, on))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(CustomJvp, nondiff_argnums=(0,))
 def _value_and_gradient(search: Search, values: Array, level: Level) -> tuple[Array, Array]:
     elsewhere = functools.partial(_in_two_passes, search, values, level) if search.method == "auto" else None
     return lax.platform_dependent(
@@ -54,7 +54,7 @@ _value_and_gradient.defjvp(
 )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(CustomJvp, nondiff_argnums=(0,))
 def value_by_kernel(search: Search, values: Array, level: Level) -> Array:
     return _value(search, values, level)
 

@@ -5,15 +5,14 @@ its own derivative comes from this same rule.
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxpectile._rules import CustomJvp, partial_jvp
 from jaxpectile._tails import Level, Root, nan_tangent_unless
 
 
@@ -33,18 +32,7 @@ class Equation(Protocol):
         ...
 
 
-def partial_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """`jax.jvp`, with no work spent on the inputs that do not move."""
-    leaves, tree = jax.tree.flatten(primals)
-    moving = {i: dot for i, dot in enumerate(jax.tree.leaves(tangents)) if not isinstance(dot, SymbolicZero)}
-
-    def of_moving(moved: dict[int, Array]) -> Any:
-        return function(*jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(CustomJvp, nondiff_argnums=(0, 1))
 def fixed_point(equation: Equation, slope: bool, variable: Any, level: Level, extras: Any) -> Root:
     return equation.solve(variable, level, extras, slope)
 

@@ -92,7 +92,8 @@ class _Search:
 @jax.custom_jvp
 def _undefined_where(condition: Array, inputs: Array) -> Array:
     """Zeros, whose derivative in the inputs is NaN where the condition holds."""
-    return jnp.zeros_like(inputs)
+    zeros = jnp.zeros_like(inputs)
+    return jnp.where(condition & (inputs > 0), zeros, zeros)  # so that a vmap batches them with their tangent
 
 
 _undefined_where.defjvps(None, lambda dot, _, condition, __: nan_tangent_unless(~condition, dot))

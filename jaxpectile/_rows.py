@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpectile._data import Data
+from jaxpectile._rules import CustomJvp
 from jaxpectile._samples import (
     AxisNames,
     Pooled,
@@ -64,7 +65,7 @@ def on_rows(function: RowFunction, data: Data, per_row: Any, shared: Any) -> Arr
         if tables is None:
             return as_it_lies(sample, per_row, shared)
 
-        @jax.custom_jvp
+        @CustomJvp
         def from_tables(tables: Sorted, sample: Sample, per_row: Any, shared: Any) -> Array:
             def of_row(_: Sample, table: Sorted, own: Any) -> Array:
                 return function(Row(table, table.survey, table.survey.scale), own, shared)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxpectile._loops import threaded
 from jaxpectile._reduce import Terms, running_sums
+from jaxpectile._rules import CustomJvp
 from jaxpectile._samples import Sample, Survey
 from jaxpectile._tails import Tails
 
@@ -30,16 +31,18 @@ def from_keys(keys: Array) -> Array:
     return lax.bitcast_convert_type(_flip_negatives(keys), f"float{jnp.iinfo(keys.dtype).bits}")
 
 
-@jax.custom_jvp
+@CustomJvp
 def sort_with(values: Array, *companions: Array) -> tuple[Array, ...]:
     keys, *moved = sort_as_keys(values, *companions)
     return from_keys(keys), *moved
 
 
-@sort_with.defjvp
 def _sort_with_jvp(primals: Terms, tangents: Terms) -> tuple[Terms, Terms]:
     order = jnp.argsort(primals[0])
     return tuple(array[order] for array in primals), tuple(array[order] for array in tangents)
+
+
+sort_with.defjvp(_sort_with_jvp)
 
 
 def index_type(size: int) -> np.dtype:

@@ -100,6 +100,7 @@ def test_absent_points_and_bad_rows_spoil_nothing(method, levels):
     assert_allclose(d_alpha, alone[2], rtol=1e-5)
 
 
+@pytest.mark.parametrize("method", ["auto", "streaming"])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_an_undefined_result_has_nan_derivatives(method, mode):
     assert np.isnan(mode(lambda a: jxp.expectile([1, 2], a, method=method))(1.5))
@@ -138,6 +139,31 @@ def test_composes_with_vmap_scan_and_checkpoint(method):
     pull = np.where(z > np.asarray(value)[:, None], levels[:, None], 1 - levels[:, None])
     assert_allclose(mapped, pull / pull.sum(1, keepdims=True), rtol=1e-5)
     assert_allclose(scanned, mapped, rtol=1e-5)
+
+
+def pooled(z, alpha):
+    return jax.vmap(lambda part: jxp.expectile(part, alpha, axis_name="i"), out_axes=None, axis_name="i")(z)
+
+
+IN_A_SCAN = {
+    "auto": lambda z, t: jxp.expectile(z, 0.3),
+    "sorted": lambda z, t: jxp.expectile(z, 0.3, method="two_sided"),
+    "pooled": lambda z, t: pooled(z.reshape(2, 5), t),
+    "pairwise": lambda z, t: jxp.pairwise_expectile_loss(z[:2], z, FEW),
+    "distribution": lambda z, t: jxp.expectile(jxp.distributions.Normal(z[0], 2 + z[1]), 0.3),
+}
+
+
+@pytest.mark.parametrize("name", IN_A_SCAN)
+def test_second_derivatives_through_scans_and_vmap(x64, name):
+    """Before 0.12, JAX drops a custom rule in a scan, and would differentiate the sort instead."""
+
+    def total(t):
+        batch = jax.vmap(lambda row: IN_A_SCAN[name](jnp.sin(t * row), t) ** 2)
+        return jax.lax.map(lambda rows: jax.lax.map(batch, rows), VALUES[None, None, :, :10]).sum()
+
+    first, second = jax.jit(jax.grad(total)), jax.jit(jax.hessian(total))
+    assert_allclose(second(0.4), (first(0.4 + 1e-6) - first(0.4 - 1e-6)) / 2e-6, rtol=1e-6)
 
 
 def test_solve_is_differentiable(method):
@@ -192,6 +218,14 @@ def test_weights_of_any_size_give_the_same_derivatives(size, levels):
     pull = present * np.where(residuals > 0, levels[:, None], 1 - levels[:, None])
     assert_allclose(d_z, (pull / pull.sum(1, keepdims=True)).sum(0), rtol=1e-5)
     assert_allclose(d_alpha, abs(residuals) @ present / pull.sum(1), rtol=1e-5)
+
+
+def test_a_few_points_present_among_many_keep_their_range():
+    z, where = np.zeros(10**5, np.float32), np.arange(10**5) < 4
+    z[:4] = 1, 2, 5, 8
+    assert_allclose(jax.grad(lambda a: jxp.expectile(z * 1e-35, a, where=where))(0.25), 5e-35, rtol=1e-5)
+    loss = jxp.pairwise_expectile_loss(np.zeros(1), z * 1e18, [0.5], weights=np.float32(where))
+    assert_allclose(loss, (1 + 4 + 25 + 64) / 8 * 1e36, rtol=1e-5)
 
 
 def test_gradients_stay_accurate_on_a_long_row():

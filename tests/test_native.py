@@ -97,15 +97,15 @@ def test_the_kernel_writes_the_gradient_of_a_sum_into_the_result(axis):
 @pytest.mark.parametrize("axes", [(0, None), (None, 0), (0, 0), (2, 0)])
 @pytest.mark.parametrize("axis", [0, 1])
 def test_vmap_of_the_gradient(axes, axis):
-    z, alpha = np.float32(np.random.default_rng(0).normal(size=(18, 18, 18))), jnp.linspace(0, 1, 18)
+    z, levels = np.float32(np.random.default_rng(0).normal(size=(18, 18, 18))), np.linspace(0.1, 0.9, 18)
+    z, levels = z[0] if axes[0] is None else z, 0.3 if axes[1] is None else levels
 
-    def mapped(method):
-        gradient = jax.grad(lambda z, a: jxp.expectile(z, a, axis=axis, method=method).sum())
-        return jax.jit(jax.vmap(gradient, axes))(
-            z[0] if axes[0] is None else z, 0.3 if axes[1] is None else alpha
-        )
+    def total(z, alpha):
+        value = jxp.expectile(z, alpha, axis=axis, keepdims=True, method="native")
+        pull = jnp.where(z > value, alpha, 1 - alpha)
+        return value.sum(), pull / pull.sum(axis, keepdims=True)
 
-    assert_allclose(mapped("native"), mapped("streaming"), rtol=1e-5)
+    assert_allclose(*jax.jit(jax.vmap(jax.grad(total, has_aux=True), axes))(z, levels), rtol=1e-5)
 
 
 @needs_kernel

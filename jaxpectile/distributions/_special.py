@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxpectile._loops import threaded
+from jaxpectile._rules import CustomJvp
 
 Pair: TypeAlias = tuple[Array, Array]
 
@@ -76,7 +77,7 @@ def _differentiable(function: Callable[..., Array]) -> Callable[..., Array]:
         return wrapped(*primals), sum(partials(i)(*primals) * tangents[i] for i in moving)
 
     partials = functools.cache(lambda index: _differentiable(functools.partial(partial_in, index)))
-    wrapped = jax.custom_jvp(jax.jit(function))
+    wrapped = CustomJvp(jax.jit(function))
     wrapped.defjvp(jvp, symbolic_zeros=True)
     return wrapped
 
