@@ -16,9 +16,8 @@ from jaxpectile._samples import AxisNames, Sample
 from jaxpectile._sorted import Sorted
 from jaxpectile._tails import Level
 
-Outcome: TypeAlias = tuple[
-    Array, ...
-]  # the fields of a `Solution`; only the value is needed unless steps count
+# The fields of a `Solution`. Unless the steps are counted, the value may come alone.
+Outcome: TypeAlias = tuple[Array, ...]
 
 
 def row_expectiles(sample: Sample, level: Level, method: str) -> Array:
