@@ -63,8 +63,16 @@ CASES = [  # points, α, and the pull c of each point
 ]
 
 
-@pytest.mark.parametrize("repeats", [1, 12, 33], ids=["direct", "counted", "bisected"])
+@pytest.mark.parametrize("repeats", [1, 12], ids=["direct", "binned"])
 def test_ties_ends_and_extremes(method, repeats):
+    check_cases(method, repeats)
+
+
+def test_ties_among_levels_that_are_bisected():
+    check_cases("auto", 33)
+
+
+def check_cases(method, repeats):
     gradient = jax.jit(jax.grad(lambda z, w, a: function_of(method)(z, w, a)[0], (0, 1, 2)))
     unweighted = jax.jit(jax.grad(lambda z, a: function_of(method)(z, None, a)[0]))
     for points, alpha, pull in CASES:
