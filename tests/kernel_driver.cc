@@ -56,7 +56,7 @@ int main() {
   int wrong = 0, cases = 0;
   for (Size length : {1, 2, 15, 16, 17, 64, 257, 1039, 1040, 4097, 300001})
     for (Size rows : {2, 19, 300})
-      for (Size levels : {1, 2, 70})
+      for (Size levels : {1, 2, 3, 70})
         for (int form = 0; form < 3 && rows * length < 1000000; ++form, ++cases)
           wrong += failures<float, false>(rows, length, levels, form == 1, form == 2) +
                    failures<double, true>(rows, length, levels, form == 1, form == 2);

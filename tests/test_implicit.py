@@ -218,7 +218,7 @@ def test_a_gradient_stores_no_terms_of_its_sums(argument, axis, levels):
 @pytest.mark.parametrize("size", [2e-38, 1e-20, 1e20, 3e38])
 @pytest.mark.parametrize("levels", [FEW, MANY], ids=["direct", "binned"])
 def test_weights_of_any_size_give_the_same_derivatives(size, levels):
-    """Their total overflows, or their mean underflows."""
+    """Unscaled, their total would overflow, or their products underflow."""
     z, present = np.float32(RNG.normal(size=40)), np.float32(np.arange(40) % 4 == 0)
     gradient = jax.grad(lambda z, w, alpha: function_of("auto")(z, w, alpha).sum(), (0, 2))
     d_z, d_alpha = gradient(z, jnp.asarray(present * np.float32(size)), levels)
