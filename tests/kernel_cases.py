@@ -107,6 +107,27 @@ def test_bad_rows_leave_their_neighbours_alone(size, count, axis):
     )
 
 
+@pytest.mark.parametrize("size", [40, 300])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_point_at_any_distance_from_the_root(x64, dtype, size):
+    """The last step may pass it from either side, or end on it. The gradient's sum shows a miscounted one."""
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    rows = dtype(rng.standard_t(3, (2000, size)))
+    gaps = rng.choice([-1, 1], 2000) * (eps / 8) ** rng.random(2000)
+
+    def total(z, alpha):
+        value = jxp.expectile(z, alpha, axis=1, method="native")
+        return value.sum(), value
+
+    for alpha in dtype([0.125, 0.875]):
+        rows[:, 0] = total(rows[:, 1:], alpha)[1] + gaps
+        gradient, value = jax.jit(jax.grad(total, has_aux=True))(rows, alpha)
+        residuals = np.longdouble(rows) - np.asarray(value)[:, None]
+        pull = np.where(residuals > 0, alpha, 1 - alpha)
+        assert (abs((pull * residuals).sum(1)) <= 4 * eps * (pull * abs(rows)).sum(1)).all()
+        assert_allclose(np.longdouble(gradient).sum(1), 1, rtol=8 * eps)
+
+
 @each_strategy
 def test_gradient_with_ties(size, count, axis):
     """The points repeat 1, 2, 7 and a few 2s, so the 1/6-expectile is 2."""

@@ -63,7 +63,8 @@ class Passes {
   template <template <class, bool> class Pass, bool Upward>
   INLINE auto sweep_tail(V x) const {
     if (!has_peaks) return sweep_lanes<Pass>(points, x);
-    return in_blocks<V>(points, [this, x](const P& block) { return skim_block<Pass, Upward>(block, x); });
+    if (is_one_block<V>(points.size)) return skim_block<Pass, Upward>(points, x);
+    return pairwise<V>(points, [this, x](const P& block) { return skim_block<Pass, Upward>(block, x); });
   }
 
  public:

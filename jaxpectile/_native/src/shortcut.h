@@ -3,16 +3,18 @@
 // weight that the mean's rounding stays one rounding of the result.
 #pragma once
 
+#include "gaps.h"
 #include "start.h"
 
 namespace jaxpectile {
 
 template <class V>
 struct SmallTail {
-  V sum{}, count{}, clearance{};
+  V sum{}, count{};
+  Gaps<V> gaps{};  // the small tail lies ahead
 
   INLINE SmallTail operator+(const SmallTail& other) const {
-    return {sum + other.sum, count + other.count, min(clearance, other.clearance)};
+    return {sum + other.sum, count + other.count, gaps + other.gaps};
   }
 };
 
@@ -21,7 +23,7 @@ struct SmallTailPass {
   V x;
   V sum = empty_sum<V>(), weight_beyond = empty_sum<V>();
   Count<V> count{};
-  V clearance = splat<V>(Limits<V>::max());
+  Gaps<V> gaps{};
 
   INLINE void add(V value, V weight = V{}) {
     const V excess = Upward ? value - x : x - value;
@@ -31,15 +33,15 @@ struct SmallTailPass {
     } else {
       add_where(beyond, sum, excess), count_where<V>(beyond, count);
     }
-    clearance = min_magnitude(clearance, excess);
+    gaps.add(excess);
   }
-  INLINE void skip_to(V peak) { clearance = min_magnitude(clearance, peak - x); }
+  INLINE void skip_to(V peak) { gaps.add(Upward ? peak - x : x - peak); }
   INLINE void merge(const SmallTailPass& other) {
-    sum += other.sum, clearance = min(clearance, other.clearance);
+    sum += other.sum, gaps = gaps + other.gaps;
     if constexpr (Weighted) weight_beyond += other.weight_beyond;
     else count += other.count;
   }
-  INLINE SmallTail<V> sums(Size) const { return {sum, Weighted ? weight_beyond : to_real<V>(count), clearance}; }
+  INLINE SmallTail<V> sums(Size) const { return {sum, Weighted ? weight_beyond : to_real<V>(count), gaps}; }
 };
 
 template <class V, bool Weighted>
@@ -69,7 +71,8 @@ INLINE Mask<V> shortcut(const SmallTailAt& small_tail_at, const Moments<V>& mome
     const V slope = level.slope(t), step = level.balance(t) / slope, next = x + step;
     active = active & sound(t, level, x, Request{}) & (next > moments.low) & (next < moments.high);
 
-    const Mask<V> done = active & is_clear(step, next, level.gross(t) / slope, small.clearance);
+    const V clearance = clearance_for(upward ? step : -step, small.gaps);
+    const Mask<V> done = active & is_clear(step, next, level.gross(t) / slope, clearance);
     root.value = done ? next : root.value;
     root.slope = done ? slope / moments.mass : root.slope;
     x = active ? next : x;

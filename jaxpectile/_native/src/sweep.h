@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <new>
 
 #include "points.h"
 
@@ -50,9 +51,9 @@ INLINE Pass sweep_run(const P& points, Size begin, const Pass& empty) {
   return a;
 }
 
-// Runs over the whole vectors of at most one block.
+// Runs over the whole vectors of at most one block. A copy of `points` stays in registers when a pass stores.
 template <class V, class P, class Pass>
-INLINE auto sweep_block(const P& points, const Pass& empty) {
+INLINE auto sweep_block(const P points, const Pass& empty) {
   constexpr Size step = kLanes<V>;
   const Size end = points.size / step * step;
   Pass total = empty;
@@ -75,23 +76,31 @@ INLINE auto sweep_block(const P& points, const Pass& empty) {
   return total.sums(end / step);
 }
 
-// Adds up `leaf(block)` over blocks of the points. Only the last block may end in part of a vector.
-template <class V, class P, class Leaf>
-auto pairwise(const P& points, const Leaf& leaf) -> decltype(leaf(points)) {
-  if (points.size < kBlock<V> + kLanes<V>) return leaf(points);
-  const Size half = (points.size / kBlock<V> + 1) / 2 * kBlock<V>;
-  const auto first = pairwise<V>(points.slice(0, half), leaf);
-  return first + pairwise<V>(points.slice(half, points.size), leaf);
-}
+// Only the last block may end in part of a vector.
+template <class V>
+INLINE bool is_one_block(Size size) { return size < kBlock<V> + kLanes<V>; }
 
-// The same, with no recursive call for a single block.
+// Adds up `leaf(block)` over blocks of the points. The sums that wait for a partner are like the
+// digits of a binary count of the blocks.
 template <class V, class P, class Leaf>
-INLINE auto in_blocks(const P& points, const Leaf& leaf) {
-  return points.size < kBlock<V> + kLanes<V> ? leaf(points) : pairwise<V>(points, leaf);
+OUT_OF_LINE auto pairwise(const P& points, const Leaf& leaf) {
+  using Sums = decltype(leaf(points));
+  union Uninitialised {
+    Uninitialised() {}
+    Sums sums;
+  } waiting[64];
+  for (Size block = 0, depth = 0;; ++block) {
+    const Size begin = block * kBlock<V>;
+    const bool last = is_one_block<V>(points.size - begin);
+    Sums sums = leaf(points.slice(begin, last ? points.size : begin + kBlock<V>));
+    for (Size carry = block; depth > 0 && (last || carry % 2); carry /= 2) sums = waiting[--depth].sums + sums;
+    if (last) return sums;
+    new (&waiting[depth++].sums) Sums(sums);
+  }
 }
 
 template <template <class, bool> class Pass, class V, class P, class... Arguments>
-OUT_OF_LINE auto sweep_to_end(const P& block, Arguments... arguments) {
+INLINE auto sweep_with_rest(const P& block, Arguments... arguments) {
   auto sums = sweep_block<V>(block, Pass<V, P::weighted>{arguments...});
   if (const Size rest = block.size % kLanes<V>) {
     // The last vector overlaps the one before it; the lanes already counted get no weight.
@@ -104,11 +113,18 @@ OUT_OF_LINE auto sweep_to_end(const P& block, Arguments... arguments) {
   return sums;
 }
 
-// The sums of each lane, over at least a vector's worth of points.
+template <template <class, bool> class Pass, class V, class P, class... Arguments>
+OUT_OF_LINE auto sweep_to_end(const P& block, Arguments... arguments) {
+  return sweep_with_rest<Pass, V>(block, arguments...);
+}
+
+// The sums of each lane, over at least a vector's worth of points. There are two copies of the pass:
+// a call for each block would slow a long row by a tenth, and the loop over blocks a short one by a twentieth.
 template <template <class, bool> class Pass, class P, class... Arguments>
 INLINE auto sweep_lanes(const P& points, Arguments... arguments) {
   using V = Vector<typename P::Real>;
-  return in_blocks<V>(points, [=](const P& block) { return sweep_to_end<Pass, V>(block, arguments...); });
+  if (is_one_block<V>(points.size)) return sweep_to_end<Pass, V>(points, arguments...);
+  return pairwise<V>(points, [=](const P& block) INLINE_LAMBDA { return sweep_with_rest<Pass, V>(block, arguments...); });
 }
 
 // The sums over all the points.

@@ -26,10 +26,12 @@
 
 #if VECTOR_BYTES
 #define INLINE inline __attribute__((always_inline))
+#define INLINE_LAMBDA __attribute__((always_inline))
 #define OUT_OF_LINE __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 16")
 #else
 #define INLINE inline
+#define INLINE_LAMBDA
 #define OUT_OF_LINE
 #define UNROLL
 #endif
@@ -306,6 +308,12 @@ INLINE V min_words(V a, V b) {
 }
 INLINE Floats min_magnitude(Floats a, Floats b) { return min_words(a, abs(b)); }
 INLINE Doubles min_magnitude(Doubles a, Doubles b) { return min_words(a, abs(b)); }
+
+template <class V>
+INLINE V min_signed_words(V a, V b) {
+  const __m256i least = _mm256_min_epi32(load<__m256i>(&a), load<__m256i>(&b));
+  return load<V>(&least);
+}
 
 // For each 8-bit mask, the positions of its set bits, a byte each.
 struct SetBits {
