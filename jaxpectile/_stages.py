@@ -38,6 +38,8 @@ def _later_chains(partials: int, longest: int) -> list[int]:
     if partials <= longest:
         return [_in_vectors(partials)]
     rest = _in_vectors(-(-partials // SECOND_CHAIN))
+    if rest == 4:  # an even chain makes the first stage fill vectors of 8
+        return [-(-partials // 8) * 2, rest]
     last = rest if rest <= LONGEST_LAST_CHAIN else _in_vectors(math.isqrt(rest))
     return [length for length in (-(-partials // rest), -(-rest // last), last) if length > 1]
 
@@ -53,7 +55,7 @@ class Stages(NamedTuple):
     @classmethod
     def of(cls, rows: Terms, axis: int, runs_once: bool) -> "Stages":
         size, most = rows[0].shape[axis], FIRST_CHAIN // len(rows)
-        later = _later_chains(-(-size // (2 * most)), LONGEST_LAST_CHAIN if runs_once else 2 * SECOND_CHAIN)
+        later = _later_chains(-(-size // (2 * most)), LONGEST_LAST_CHAIN if runs_once else SECOND_CHAIN)
         return cls(axis, size, -(-size // (2 * math.prod(later))), later)
 
     @property
