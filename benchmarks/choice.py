@@ -12,7 +12,7 @@ from jaxpectile._choice import plain_method
 from jaxpectile._problem import most_streamed_levels, read_problem
 
 SHAPES = [(1, 100), (1, 10**4), (1, 10**6), (30, 30), (30, 10**4), (3000, 8), (3000, 300)]
-WEIGHTED_SHAPES = [(1, 200_000), (60, 5000), (2000, 100)]
+WEIGHTED_SHAPES = [(1, 200_000), (60, 5000), (500, 600), (2000, 100)]
 
 
 def behind(rows: int, length: int, weighted: bool) -> Iterator[tuple[Figure, Figure]]:

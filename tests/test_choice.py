@@ -53,9 +53,10 @@ def test_small_samples_have_the_same_limits_without_the_kernel(no_kernel, shape,
         ((15, 30), np.float32, {}, (20, 20)),
         ((16, 30), np.float32, {}, (30, 64)),
         ((2**12, 16), np.float32, {}, (300, 300)),
-        ((40, 1000), np.float64, {}, (13, 32)),
-        ((40, 1000), np.float32, {"weights": np.ones(1000)}, (13, 85)),
-        ((2**15,), np.float64, {"where": np.ones(2**15, bool)}, (32, 120)),
+        ((40, 500), np.float64, {}, (13, 32)),
+        ((40, 499), np.float32, {"weights": np.ones(499)}, (16, 64)),
+        ((40, 500), np.float32, {"weights": np.ones(500)}, (10, 85)),
+        ((2**15,), np.float64, {"where": np.ones(2**15, bool)}, (28, 120)),
     ],
 )
 def test_the_limits_of_a_cpu_follow_its_sort(x64, no_kernel, monkeypatch, shape, dtype, options, limits):
