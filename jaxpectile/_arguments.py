@@ -174,9 +174,19 @@ def sample_axes(axis: Axis, ndim: int) -> Shape:
     return tuple(axes)
 
 
+def broadcast(*shapes: Shape) -> Shape:
+    try:
+        return np.broadcast_shapes(*shapes)
+    except TypeError:
+        raise TypeError(
+            f"shapes must be fixed, but got {', '.join(map(str, shapes))}; for a batch of symbolic size, "
+            "apply jax.vmap to a function of one row"
+        ) from None
+
+
 def common_shape(**shapes: Shape) -> Shape:
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return broadcast(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"these shapes must broadcast together, but do not: {listed}") from None

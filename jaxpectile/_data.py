@@ -42,7 +42,7 @@ class Data:
     def shape(self) -> Shape:
         if self.weights is None and self.where is None:
             return self.values.shape
-        return np.broadcast_shapes(*(array.shape for array in self.arrays if array is not None))
+        return arguments.broadcast(*(array.shape for array in self.arrays if array is not None))
 
     @property
     def batch_shape(self) -> Shape:
@@ -96,7 +96,7 @@ class Data:
         pieces = self.placement.hidden if cut and tables is None else 1
 
         def on_device(arrays: Any, by_row: Any, shared: Any) -> Any:
-            shape = np.broadcast_shapes(*(array.shape for array in jax.tree.leaves(arrays)))
+            shape = arguments.broadcast(*(array.shape for array in jax.tree.leaves(arrays)))
 
             def on_piece(part: Any, more: AxisNames) -> Any:
                 return function(self._rows(*part), *by_row, shared, names + more)
@@ -139,7 +139,7 @@ def _fold(
     values: Any, weights: Any, where: Any, dtype: np.dtype, omit_nan: bool
 ) -> tuple[Array, Array | None]:
     """Broadcasts the values to the full shape, and folds every kind of absence into the weights."""
-    shape = np.broadcast_shapes(*(array.shape for array in (values, weights, where) if array is not None))
+    shape = arguments.broadcast(*(array.shape for array in (values, weights, where) if array is not None))
     values = jnp.broadcast_to(values.astype(dtype), shape)
     weights = None if weights is None else weights.astype(dtype)
     for present in (where, ~jnp.isnan(values) if omit_nan else None):

@@ -191,3 +191,18 @@ def test_a_traced_start_that_is_not_finite_gives_nan(method):
     solution = jxp.solve([1, 2, 5, 8], 0.25, x0=jnp.array([nan, 1, inf]), method=method)
     assert_allclose(solution.value, [nan, 2.75, nan])
     assert_array_equal(solution.converged, [False, True, False])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda z: jxp.expectile(z, axis=1),
+        lambda z: jxp.expectile(z, weights=z),
+        lambda z: jxp.expectile_loss(z, z, 0.9),
+        lambda z: jxp.expectile(jxp.distributions.Normal(z)),
+    ],
+)
+def test_a_symbolic_size_is_refused_with_the_remedy(function):
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 4"), jnp.float32)
+    with pytest.raises(TypeError, match=r"must be fixed, but got \(rows, 4\).*jax.vmap"):
+        jax.eval_shape(function, batch)
