@@ -1,9 +1,14 @@
+import gc
 import os
 
 import jax
 import pytest
 
 import jaxpectile as jxp
+
+# Tracing makes many objects that live long, and each operation a traceback. Together they cost a tenth of the suite.
+gc.set_threshold(200_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # JAX 0.10 still has XLA's older code generator for CPUs, which takes under half the time. To change
 # between the two, XLA must be told before it starts to read its flags again at each compilation.

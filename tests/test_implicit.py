@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import NATIVE
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -14,6 +15,12 @@ import jaxpectile as jxp
 RNG = np.random.default_rng(0)
 VALUES, WEIGHTS = RNG.normal(size=(2, 11)), RNG.random(11) + 0.1
 FEW, MANY = np.array([0.8, 0.1]), np.array([0.8, 0.1, 0.3, 0.8, 0.99, 0.5])
+# "one_sided" ends with the loop of "two_sided". The sums, direct or binned, are the same for every method.
+each_route = pytest.mark.parametrize("method", ["one_sided", "streaming", NATIVE])
+each_route_and_both_sums = pytest.mark.parametrize(
+    ("method", "binned"),
+    [("one_sided", False), ("two_sided", True), ("streaming", False), ("auto", False), ("auto", True)],
+)
 
 
 def function_of(method):
@@ -45,6 +52,7 @@ def test_one_level_with_no_weights_against_finite_differences(x64, axis):
     check_grads(lambda alpha: gradient(z, alpha), (0.8,), order=1, eps=1e-6)
 
 
+@each_route
 def test_third_order_in_the_level(x64, method):
     """On {0, 1} with weights 1 and 3 the expectile is 3α / (1 + 2α)."""
     third = jax.jit(
@@ -63,9 +71,9 @@ CASES = [  # points, α, and the pull c of each point
 ]
 
 
-@pytest.mark.parametrize("repeats", [1, 12], ids=["direct", "binned"])
-def test_ties_ends_and_extremes(method, repeats):
-    check_cases(method, repeats)
+@each_route_and_both_sums
+def test_ties_ends_and_extremes(method, binned):
+    check_cases(method, 12 if binned else 1)
 
 
 def test_ties_among_levels_that_are_bisected():
@@ -89,8 +97,9 @@ def check_cases(method, repeats):
             assert_allclose(d_alpha[0], abs(residuals).sum() / pull.sum(), rtol=1e-5)
 
 
-@pytest.mark.parametrize("levels", [FEW, MANY], ids=["direct", "binned"])
-def test_absent_points_and_bad_rows_spoil_nothing(method, levels):
+@each_route_and_both_sums
+def test_absent_points_and_bad_rows_spoil_nothing(method, binned):
+    levels = MANY if binned else FEW
     rows = np.float32([[1, 2, 5, np.nan, np.inf], [1, np.nan, 3, 4, 5], [1, 2, 3, 4, 5]])
     where = np.array([[1, 1, 1, 0, 0], [1, 1, 1, 1, 0], [0, 0, 0, 0, 0]], bool)
 
@@ -137,6 +146,7 @@ def test_nor_does_that_of_an_undefined_distribution():
     assert_allclose(jax.grad(loss)(0.5, jnp.array([1.0, -1])), 2 * np.sqrt(8 / np.pi), rtol=1e-5)
 
 
+@each_route
 def test_composes_with_vmap_scan_and_checkpoint(method):
     z, levels = np.float32(VALUES), np.float32(FEW)
     one = jax.checkpoint(lambda row, alpha: jxp.expectile(row, alpha, method=method))
@@ -182,8 +192,9 @@ def test_solve_is_differentiable(method):
     assert gradient[1] == 0
 
 
-@pytest.mark.parametrize("levels", [0.3, [0, 0.5, 1, 0.2, 0.2]], ids=["direct", "binned"])
-def test_strict_modes(x64, method, levels):
+@each_route_and_both_sums
+def test_strict_modes(x64, method, binned):
+    levels = [0, 0.5, 1, 0.2, 0.2] if binned else 0.3
     z, where = jnp.array([[1, 2, 5], [3, 3, 3]], jnp.float32), jnp.array([True, True, False])
 
     def total(z, w, alpha):
@@ -197,6 +208,7 @@ def test_strict_modes(x64, method, levels):
 
 
 @pytest.mark.optimised
+@pytest.mark.parametrize("method", ["two_sided", "streaming", NATIVE])
 def test_the_gradient_of_a_grid_takes_no_array_of_levels_by_points(method):
     size, count = 20_000, 500
     gradient = jax.jit(jax.grad(lambda *given: function_of(method)(*given).sum(), (0, 1, 2)))
