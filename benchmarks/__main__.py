@@ -11,7 +11,7 @@ import jaxpectile as jxp
 from benchmarks.plot import plot
 from benchmarks.timing import HEADER
 
-SUITES = ("core", "gradients", "robustness", "choice", "training", "sensitivity", "distributions")
+SUITES = ("core", "gradients", "layouts", "robustness", "choice", "training", "sensitivity", "distributions")
 
 
 def main() -> None:

@@ -8,19 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import jaxpectile as jxp
+from benchmarks.core import ours, value
 from benchmarks.timing import Figure, agree, bound, heavy_tailed, in_turns, noting_page_faults
 
 SAMPLE, WEIGHTS, LEVELS = range(3)
 
 
-def value(z: jax.Array, weights: Any, levels: jax.Array) -> jax.Array:
-    return jxp.expectile(z, levels, weights=weights, axis=-1)
-
-
 def by_formula(z: jax.Array, weights: Any, levels: jax.Array, argument: int) -> np.ndarray:
     masses, found = np.ones(z.shape) if weights is None else np.asarray(weights, np.float64), []
-    for alpha, expectile in zip(np.asarray(levels), np.asarray(value(z, weights, levels)), strict=True):
+    for alpha, expectile in zip(
+        np.asarray(levels), np.asarray(value(z, levels, weights=weights)), strict=True
+    ):
         residuals = np.asarray(z, np.float64) - expectile[:, None]
         pull = np.where(residuals > 0, alpha, 1 - alpha)
         slope = (masses * pull).sum(-1, keepdims=True)
@@ -30,11 +28,11 @@ def by_formula(z: jax.Array, weights: Any, levels: jax.Array, argument: int) -> 
 
 def beside_the_value(work: str, argument: int, z: jax.Array, weights: Any, levels: Any) -> Figure:
     given, faults = (z, weights, jnp.asarray(levels, z.dtype)), []
-    call = bound(jax.value_and_grad(lambda *given: value(*given).sum(), argument), *given)
+    call = bound(jax.value_and_grad(lambda z, w, levels: value(z, levels, weights=w).sum(), argument), *given)
     # In a few rows a point equals a rounded expectile, and may lie on either side of it.
     errors = abs(call()[1] - (expected := by_formula(*given, argument))) / abs(expected).max()
     agree(np.quantile(errors, 0.99), 0, 1e-5)
-    mine, alone = in_turns(noting_page_faults(call, faults), bound(value, *given))
+    mine, alone = in_turns(noting_page_faults(call, faults), ours(z, given[LEVELS], weights=weights))
     detail = f"{statistics.median_low(faults)} page faults a call" if faults else ""
     return Figure(work, mine, mine / alone, "× the value", 3, False, detail)
 

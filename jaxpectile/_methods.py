@@ -44,6 +44,7 @@ class Search:
     counts_steps: bool = False  # and gives the last iterate, not NaN, where it did not converge
     axis_names: AxisNames = ()
     axes_after: int = 0
+    masked: bool = False  # any weights only mark the points that are present
 
     def balance(self, sample: Sample, level: Level, x: Array, tie_share: Array) -> tuple[Array, Array]:
         return sample_balance(self.axis_names, self.axes_after, sample, level, x, tie_share)
@@ -81,7 +82,13 @@ class Search:
             if starts is None and self.counts_steps:
                 starts = jnp.full((1,) * sample.values.ndim, jnp.nan, sample.values.dtype)
             return native_root(
-                sample, level, starts, max_steps=self.max_steps, slope=slope, axes_after=self.axes_after
+                sample,
+                level,
+                starts,
+                max_steps=self.max_steps,
+                slope=slope,
+                axes_after=self.axes_after,
+                masked=self.masked,
             )
 
         if self.method == "native":

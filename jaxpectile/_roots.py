@@ -37,7 +37,7 @@ def _roots(
     def find(
         sample: Sample, tables: Sorted | None, start: Array | None, level: Level, names: AxisNames
     ) -> Outcome:
-        search = Search(method, max_steps, counts_steps, names, axes_after)
+        search = Search(method, max_steps, counts_steps, names, axes_after, masked=data.weights is None)
         if as_stored and kernel_gives_gradient(search, sample, level):
             return (value_by_kernel(search, sample.values, level),)
         problem = sample, level, (tables, start)

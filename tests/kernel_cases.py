@@ -1,5 +1,7 @@
 """Checks each strategy of the loaded kernel. test_native.py runs it once for each build."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -141,7 +143,17 @@ def test_gradient_with_ties(size, count, axis):
 
 @pytest.mark.parametrize(
     ("shape", "axis"),
-    [((40, 3), 1), ((21, 33), 1), ((11, 1101), 1), ((6, 2**18 + 77), 1), ((300, 77), 0), ((17, 30, 9), 1)],
+    [
+        *(
+            ((40, 3), 1),
+            ((21, 33), 1),
+            ((11, 1101), 1),
+            ((6, 2**18 + 77), 1),
+            ((300, 77), 0),
+            ((17, 30, 9), 1),
+        ),
+        *(((8301, 21), 0), ((4, 30_001, 3), 1)),
+    ],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_gradient_of_one_level(x64, dtype, shape, axis):
@@ -165,6 +177,43 @@ def test_the_gradient_of_one_level(x64, dtype, shape, axis):
         pull = np.select([rows > value, rows < value], [np.float64(alpha), 1 - np.float64(alpha)], 0.5)
         expected = np.where(np.isfinite(value), pull / pull.sum(1, keepdims=True), np.nan)
         assert_allclose(gradient, stored(expected), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("shape", "weight_shape", "count"),
+    [
+        ((1, 8301, 150), None, 1),
+        ((1, 20_011, 21), (1, 20_011, 21), 2),
+        ((9, 8301, 3), (9, 8301, 1), 40),
+        ((2, 2**18 + 77, 2), (1, 2**18 + 77, 2), 1),
+    ],
+)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_long_columns_give_the_bits_of_rows(x64, dtype, shape, weight_shape, count):
+    rng, levels = np.random.default_rng(0), np.linspace(0.1, 0.999, count)
+    columns, weights = dtype(rng.standard_t(2, shape)), weight_shape and dtype(rng.random(weight_shape))
+    columns[0, -1, 1] = np.nan
+    found = jxp.expectile(columns, levels, weights=weights, axis=1, method="native")
+    rows, weights = jax.tree.map(lambda array: array.swapaxes(1, 2), (columns, weights))
+    assert_array_equal(found, jxp.expectile(rows, levels, weights=weights, axis=2, method="native"))
+    assert np.isnan(found).sum() == count
+
+
+@pytest.mark.parametrize(
+    ("shape", "count"),
+    [((3001, 31), 1), ((101, 1101), 2), ((3, 200, 203), 40), ((9, 5003), 60), ((2, 2**18 + 77), 1)],
+)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_mask_acts_as_weights_of_0_and_1(x64, dtype, shape, count):
+    rng, levels = np.random.default_rng(0), np.linspace(0.1, 0.999, count)
+    present = rng.random(shape) < 0.7
+    present[1] = False
+    rows = np.where(present, dtype(rng.standard_t(2, shape)), np.nan)
+    expectile = partial(jxp.expectile, alpha=levels, axis=-1, method="native")
+    expected, tolerance = expectile(rows, weights=dtype(present)), 16 * np.finfo(dtype).eps
+    assert np.isnan(expected).sum() == expected[:, 1].size
+    assert_allclose(expectile(rows, where=present), expected, tolerance, tolerance)
+    assert_allclose(expectile(rows, nan_policy="omit"), expected, tolerance, tolerance)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

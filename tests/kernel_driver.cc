@@ -7,7 +7,7 @@
 using namespace jaxpectile;
 
 template <class T, bool Weighted>
-int failures(Size rows, Size length, Size levels, bool leading, bool from_starts) {
+int failures(Size rows, Size length, Size levels, bool leading, bool from_starts, bool masked = false) {
   std::mt19937 random(unsigned(rows + length));
   std::cauchy_distribution<T> heavy;
   std::vector<T> values(rows * length), weights(rows * length), pairs(2 * levels), starts(1), results(5 * levels * rows);
@@ -29,9 +29,10 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
     for (Shape& shape : shapes) std::swap(shape[0], shape[1]);
   std::vector<std::thread> helpers;
   const Threads threads{3, [&](std::function<void()> task) { helpers.emplace_back(task); }};
-  const std::array<T*, kOperands> data{values.data(), weights.data(), pairs.data(), starts.data(), results.data(),
+  const std::array<T*, kOperands> data{values.data(), masked ? nullptr : weights.data(), pairs.data(), starts.data(), results.data(),
                                        gradient.empty() ? nullptr : gradient.data()};
-  solve_batch(Batch<Points<T, Weighted>>(data, shapes, !leading, Request{true}), threads, from_starts);
+  const std::vector<std::uint8_t> mask(weights.begin(), weights.end());
+  solve_batch(Batch<Points<T, Weighted>>(data, shapes, !leading, Request{true}), threads, from_starts, masked ? mask.data() : nullptr);
   for (std::thread& helper : helpers) helper.join();
 
   int wrong = !std::isnan(results[at(rows - 1, 0, 5 * levels)]);
@@ -54,12 +55,12 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
 
 int main() {
   int wrong = 0, cases = 0;
-  for (Size length : {1, 2, 15, 16, 17, 64, 257, 1039, 1040, 4097, 300001})
+  for (Size length : {1, 2, 15, 16, 17, 64, 257, 1039, 1040, 4097, 8193, 300001})
     for (Size rows : {2, 19, 300})
       for (Size levels : {1, 2, 3, 70})
         for (int form = 0; form < 3 && rows * length < 1000000; ++form, ++cases)
           wrong += failures<float, false>(rows, length, levels, form == 1, form == 2) +
-                   failures<double, true>(rows, length, levels, form == 1, form == 2);
+                   failures<double, true>(rows, length, levels, form == 1, form == 2, form != 1 && levels % 2 == 0);
   std::printf("%d cases, %d wrong\n", cases, wrong);
   return wrong != 0;
 }

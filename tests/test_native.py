@@ -50,7 +50,7 @@ def test_driver(tmp_path, flags):
     run(
         "c++",
         "-std=c++17",
-        "-O1",
+        "-Og",
         "-pthread",
         *flags.split(),
         f"-I{sources}",
@@ -76,11 +76,29 @@ def test_an_eager_call_traces_no_plain_method(monkeypatch):
 
 
 @needs_kernel
-@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize(("shape", "axis"), [((1024, 512), 0), ((1024, 512), 1), ((10**5, 3), 0)])
 @pytest.mark.optimised
-def test_the_input_is_not_copied(axis):
-    compiled = jax.jit(lambda z: jxp.expectile(z, 0.9, axis=axis)).lower(jnp.ones((1024, 512))).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 1024 * 512 // 10
+def test_xla_does_not_copy_the_input(shape, axis):
+    compiled = jax.jit(lambda z: jxp.expectile(z, 0.9, axis=axis)).lower(jnp.ones(shape)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < np.prod(shape) // 10
+
+
+@needs_kernel
+@pytest.mark.optimised
+def test_an_absent_point_takes_a_byte():
+    function = jax.jit(lambda z: jxp.expectile(z, 0.9, axis=1, nan_policy="omit"))
+    assert function.lower(jnp.ones((1024, 512))).compile().memory_analysis().temp_size_in_bytes < 1.1 * 2**19
+
+
+@needs_kernel
+@pytest.mark.parametrize("axes", [(0, None), (None, 0), (0, 0), (2, 2)])
+def test_vmap_over_a_mask(axes):
+    rng = np.random.default_rng(0)
+    z, present = np.float32(rng.normal(size=(20, 20, 20))), rng.random((20, 20, 20)) < 0.7
+    given = [array[0] if axis is None else array for array, axis in zip((z, present), axes, strict=True)]
+    masked = jax.vmap(lambda z, present: jxp.expectile(z, 0.9, where=present, axis=1), axes)
+    weighted = jax.vmap(lambda z, present: jxp.expectile(z, 0.9, weights=present * 1.0, axis=1), axes)
+    assert_allclose(masked(*given), weighted(*given), atol=1e-6)
 
 
 @needs_kernel

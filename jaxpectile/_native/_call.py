@@ -16,15 +16,15 @@ from jaxpectile._native._loader import TARGET
 from jaxpectile._samples import Sample
 from jaxpectile._tails import Level, Root
 
-# Beyond these, XLA's transposition beats the kernel's strided reads.
-LONGEST_STRIDED_ROW = 2**14
+# Up to this length the kernel takes a row to each lane. For few rows, XLA's transposition beats that.
+LONGEST_STRIDED_ROW = 2**13
 FEWEST_ADJACENT_ROWS = 8
 
 
 def reads_in_place(shape: Shape, axes_after: int) -> bool:
     """For rows of this shape, whose points had `axes_after` axes after them in the caller's array."""
     adjacent_rows = math.prod(shape[-1 - axes_after : -1])
-    return axes_after == 0 or (shape[-1] <= LONGEST_STRIDED_ROW and adjacent_rows >= FEWEST_ADJACENT_ROWS)
+    return axes_after == 0 or shape[-1] > LONGEST_STRIDED_ROW or adjacent_rows >= FEWEST_ADJACENT_ROWS
 
 
 def _ffi_call(operands: tuple[Array, ...], shapes: list[Shape]) -> Callable[..., Sequence[Array]]:
@@ -69,7 +69,14 @@ def _run(
 
 
 def native_root(
-    sample: Sample, level: Level, start: Array | None, *, max_steps: int | None, slope: bool, axes_after: int
+    sample: Sample,
+    level: Level,
+    start: Array | None,
+    *,
+    max_steps: int | None,
+    slope: bool,
+    axes_after: int,
+    masked: bool,
 ) -> Root:
     """Solves every row and level.
 
@@ -77,7 +84,15 @@ def native_root(
         start: None lets the kernel pick a strategy and not count steps. NaN asks for the mean.
         axes_after: How many axes followed the sample's in the caller's array. Moving it back there
             cancels the transposition that brought it last, so the kernel reads the array in place.
+        masked: Whether each weight is 0 or 1. XLA then stores a byte for each, unless rows share them.
     """
+    if (
+        masked
+        and axes_after == 0
+        and sample.weights is not None
+        and sample.weights.shape == sample.values.shape
+    ):
+        sample = Sample(sample.values, sample.weights.astype(np.uint8))
     fields = 5 if start is not None else 3 if slope else 1
     (results,) = _run(sample, level, start, (fields * level.alpha.size,), axes_after, slope, max_steps)
     value, *rest = jnp.split(results, fields, axis=-1)

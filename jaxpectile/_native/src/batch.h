@@ -69,6 +69,14 @@ struct Batch {
     return row;
   }
 
+  // Some rows along the first dimension, as a batch of their own with no gradient.
+  Batch part(const Offsets& first, Size count) const {
+    Batch some = *this;
+    for (int o = 0; o < kOperands; ++o) some.data[o] = data[o] && o != kGradient ? data[o] + first[o] : nullptr;
+    some.dimensions = {{some.rows = count, dimensions[0].stride}};
+    return some;
+  }
+
   INLINE T& at(Operand operand, const Offsets& row, Size i) const {
     return data[operand][row[operand] + i * stride[operand]];
   }

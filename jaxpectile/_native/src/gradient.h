@@ -2,6 +2,8 @@
 // It follows `_in_two_passes` in jaxpectile/_gradient.py.
 #pragma once
 
+#include <numeric>
+
 #include "group.h"
 #include "threads.h"
 
@@ -43,44 +45,52 @@ INLINE void write_gradient(const Batch<P>& batch, const Offsets& row, Size begin
   store(to + last, wide.at(load<V>(from + last)));
 }
 
-// For one long row that the threads share.
-template <class P>
-void write_gradient(const Batch<P>& batch, const Offsets& row, const Threads& threads) {
-  constexpr Size kPoints = 1 << 16;
-  const Size tasks = divide_up(batch.length, kPoints);
-  threads.for_each(tasks, [&](Size turn) {
-    const Size begin = threads.spread(turn, tasks) * kPoints;
-    write_gradient(batch, row, begin, std::min(batch.length, begin + kPoints));
-  });
-}
-
 // Rows that lie side by side are written a row to a lane.
 template <class P, class T = typename P::Real>
-void write_gradient(const Group<P>& group) {
+void write_gradient(const Group<P>& group, Size begin, Size end) {
   using V = Vector<T>;
   constexpr int width = kWidth<T>;
   const Batch<P>& batch = group.batch;
-  const int panels = group.spacing(kValues) == 1 && group.spacing(kGradient) == 1 ? group.count / width : 0;
-  for (int r = panels * width; r < group.count; ++r) write_gradient(batch, group.row(r), 0, batch.length);
+  const bool adjacent = group.spacing(kValues) == 1 && group.spacing(kGradient) == 1;
+  // With nothing between one point and the next, any number of rows fills whole vectors over a few points.
+  const bool dense = adjacent && batch.stride[kValues] == group.count && batch.stride[kGradient] == group.count;
+  const Size period = dense ? width / std::gcd(group.count, width) : 1, whole = end - (end - begin) % period;
+  const Size panels = adjacent ? group.count * period / width : 0;
+  for (int r = 0; r < group.count; ++r)
+    if (const Size from = r < panels * width ? whole : begin; from < end) write_gradient(batch, group.row(r), from, end);
   if (panels == 0) return;
 
   std::vector<Sides<V>> lanes(panels);
-  for (int r = 0; r < panels * width; ++r) {
+  for (int r = 0; r < std::min<Size>(group.count, panels * width); ++r) {
     const Sides<T> own = sides_of(batch, group.row(r));
-    auto& [value, above, below, on] = lanes[r / width];
-    set_lane(value, r % width, own.value), set_lane(above, r % width, own.above);
-    set_lane(below, r % width, own.below), set_lane(on, r % width, own.on);
+    for (Size at = r; at < panels * width; at += group.count) {
+      auto& [value, above, below, on] = lanes[at / width];
+      set_lane(value, at % width, own.value), set_lane(above, at % width, own.above);
+      set_lane(below, at % width, own.below), set_lane(on, at % width, own.on);
+    }
   }
-  const Size ahead = 4 * batch.stride[kGradient] * Size(sizeof(T));
+  const Size ahead = std::max(4 * batch.stride[kGradient] * Size(sizeof(T)), kStreamAhead);
   const Sides<V>* const sides = lanes.data();
-  for (Size i = 0; i < batch.length; ++i) {
+  for (Size i = begin; i < whole; i += period) {
     const T* const from = &batch.at(kValues, group.first, i);
     T* const to = &batch.at(kGradient, group.first, i);
-    for (int p = 0; p < panels; ++p) {
+    for (Size p = 0; p < panels; ++p) {
       prefetch(from + p * width, ahead), prefetch(to + p * width, ahead);
       store(to + p * width, sides[p].at(load<V>(from + p * width)));
     }
   }
+}
+
+// For long rows, whose points the threads share.
+template <class P>
+void write_gradient(const Batch<P>& batch, const Offsets& first, int rows, const Threads& threads) {
+  bool incomplete = false;
+  const Group<P> group{batch, first, rows, incomplete};
+  const Size points = std::max((1 << 16) / rows, 256), tasks = divide_up(batch.length, points);
+  threads.for_each(tasks, [&](Size turn) {
+    const Size begin = threads.spread(turn, tasks) * points;
+    write_gradient(group, begin, std::min(batch.length, begin + points));
+  });
 }
 
 }  // namespace jaxpectile

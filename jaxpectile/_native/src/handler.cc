@@ -22,11 +22,14 @@ void run(const Buffers& buffers, const std::array<Shape, kOperands>& shapes, Siz
   std::array<T*, kOperands> data;
   for (int o = 0; o < kOperands; ++o) data[o] = static_cast<T*>(buffers[o].untyped_data());
   if (!with_gradient) data[kGradient] = nullptr;
-  solve_batch(Batch<Points<T, Weighted>>(data, shapes, axis, request), threads, from_starts);
+  const std::uint8_t* mask = nullptr;
+  if (buffers[kWeights].element_type() == ffi::U8) mask = reinterpret_cast<std::uint8_t*>(std::exchange(data[kWeights], nullptr));
+  solve_batch(Batch<Points<T, Weighted>>(data, shapes, axis, request), threads, from_starts, mask);
 }
 
 // `axes_after` counts the axes that follow the sample's, because vmap adds axes in front.
 // A second result asks for the gradient. That needs one level, `slope`, and no weights.
+// Along the last axis the weights may be bytes.
 ffi::Error expectile(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer weights, ffi::AnyBuffer levels,
                      ffi::AnyBuffer starts, ffi::Result<ffi::AnyBuffer> results, ffi::RemainingRets more,
                      std::int64_t axes_after, std::int64_t max_steps, bool weighted, bool slope, bool from_starts) {
@@ -38,7 +41,8 @@ ffi::Error expectile(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer
   std::array<Shape, kOperands> shapes;
   for (int o = 0; o < kOperands; ++o) {
     shapes[o].assign(buffers[o].dimensions().begin(), buffers[o].dimensions().end());
-    if (buffers[o].element_type() != (single ? ffi::F32 : ffi::F64) || buffers[o].element_count() == 0 ||
+    const bool is_mask = o == kWeights && weighted && axes_after == 0 && weights.element_type() == ffi::U8;
+    if ((!is_mask && buffers[o].element_type() != (single ? ffi::F32 : ffi::F64)) || buffers[o].element_count() == 0 ||
         shapes[o].size() != shapes[0].size() || axis < 0)
       return ffi::Error::InvalidArgument("jaxpectile: the kernel needs non-empty operands of one rank and float type");
   }

@@ -8,10 +8,12 @@
 #include "network.h"
 #include "rescue.h"
 #include "rows.h"
+#include "staging.h"
 
 namespace jaxpectile {
 
 constexpr Size kPointsInTask = 1 << 15;
+constexpr Size kLongestStridedRow = 1 << 13;
 
 template <class P>
 INLINE void rescue_if_needed(const Batch<P>& batch, const Offsets& row, Storage<P>& spare) {
@@ -40,7 +42,7 @@ void by_groups(const Batch<P>& batch, const Threads& threads) {
         const Group<P> group = all.part(i, at_once);
         strategy.solve(group);
         for (int r = 0; r < group.count && incomplete; ++r) rescue_if_needed(batch, group.row(r), spare);
-        if (batch.wants_gradient()) write_gradient(group);
+        if (batch.wants_gradient()) write_gradient(group, 0, batch.length);
       }
     }
   });
@@ -55,7 +57,7 @@ void by_rows(const Batch<P>& batch, const Threads& threads, const Solve& solve) 
     Storage<P> spare;
     for (Size number; next(number);) {
       solve(batch.locate(number), spare, few ? threads : alone);
-      if (batch.wants_gradient()) write_gradient(batch, batch.locate(number), few ? threads : alone);
+      if (batch.wants_gradient()) write_gradient(batch, batch.locate(number), 1, few ? threads : alone);
     }
   });
 }
@@ -103,24 +105,35 @@ bool bins_pay(const Batch<P>& batch) {
 }
 
 template <class P>
-void solve_batch(const Batch<P>& batch, const Threads& threads, bool from_starts) {
+void solve_in_place(const Batch<P>& batch, const Threads& threads, bool from_starts) {
   constexpr Size width = kWidth<typename P::Real>;
   const Size length = batch.length;
   const bool fills_lanes = 2 * batch.dimensions[0].size >= width;
-  if (batch.wants_gradient()) prefer_huge_pages(batch.data[kGradient], batch.rows * length * Size(sizeof(typename P::Real)));
   if (from_starts) {
     by_rows(batch, threads, [&](const Offsets& row, Storage<P>& spare, const Threads&) { rescue(batch, row, spare, true); });
   } else if (network_pays(batch)) {
     by_groups<NetworkStrategy<P>>(batch, threads);
   } else if (bins_pay(batch)) {
     by_bins(batch, threads);
-  } else if (length < width || (fills_lanes && length <= (batch.contiguous() ? 16 * width : 1 << 14))) {
+  } else if (length < width || (fills_lanes && length <= (batch.contiguous() ? 16 * width : kLongestStridedRow))) {
     by_groups<LanesStrategy<P>>(batch, threads);
   } else if (length >= 1 << 18) {
     by_bracket(batch, threads);
   } else {
     by_groups<RowsStrategy<P>>(batch, threads);
   }
+}
+
+// A `mask` stands in for the weights.
+template <class P>
+void solve_batch(Batch<P> batch, const Threads& threads, bool from_starts, const std::uint8_t* mask = nullptr) {
+  if (batch.wants_gradient()) prefer_huge_pages(batch.data[kGradient], batch.rows * batch.length * Size(sizeof(typename P::Real)));
+  if (!mask && (batch.contiguous() || batch.length <= kLongestStridedRow)) return solve_in_place(batch, threads, from_starts);
+  for (auto& dimension : batch.dimensions)
+    if (dimension.stride[kValues] == 1) std::swap(batch.dimensions[0], dimension);
+  by_parts(batch, mask, threads, [&](const Batch<P>& part, const Threads& inner) { solve_in_place(part, inner, from_starts); });
+  for (Size number = 0, run = batch.dimensions[0].size; number < batch.rows && batch.wants_gradient(); number += run)
+    write_gradient(batch, batch.locate(number), int(run), threads);
 }
 
 }  // namespace jaxpectile

@@ -1,0 +1,37 @@
+"""Data that the kernel copies a few rows at a time, beside the same data as it reads it in place."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.core import checked, ours, over_levels, value
+from benchmarks.timing import Call, Figure, bound, heavy_tailed
+
+
+def tall(length: int, columns: int, name: str) -> Figure:
+    table = heavy_tailed((length, columns))
+    rows = jnp.asarray(np.asarray(table).T.copy())
+
+    def pair(alpha: float) -> tuple[Call, Call]:
+        return checked(ours(table, alpha, axis=0), ours(rows, alpha), 1e-6)
+
+    return over_levels(f"{name} along axis 0", pair, "× the last axis", 2, ahead=False)
+
+
+def masked(shape: tuple[int, int], name: str) -> Figure:
+    z, present = heavy_tailed(shape), heavy_tailed(shape, seed=1) < 1
+
+    def pair(alpha: float) -> tuple[Call, Call]:
+        call = bound(lambda z, present: value(z, alpha, where=present), z, present)
+        return checked(call, ours(z, alpha, weights=present.astype(z.dtype)), 1e-6)
+
+    return over_levels(f"{name} with `where`", pair, "× weights of 0 and 1", 2, ahead=False)
+
+
+def figures() -> Iterator[Figure]:
+    yield tall(65536, 64, "65 536 × 64")
+    yield tall(10**6, 3, "10⁶ × 3")
+    yield tall(10**6, 32, "10⁶ × 32")
+    yield masked((4096, 1024), "4096 × 1024")
+    yield masked((16384, 1024), "16 384 × 1024")

@@ -1,0 +1,104 @@
+// For rows that no strategy can read as they lie: long ones along a leading axis, and those whose weights
+// are a mask of bytes. A few at a time are copied to plain rows, in memory that the next few use again.
+#pragma once
+
+#include "batch.h"
+#include "threads.h"
+
+namespace jaxpectile {
+
+// Where the points of some rows lie.
+template <class E>
+struct Grid {
+  E* first;
+  Size stride, spacing;  // between points, and between rows
+
+  INLINE E& at(Size row, Size i) const { return first[row * spacing + i * stride]; }
+};
+
+// Copies the points from `begin` to `end`, a tile at a time, so that the lines that rows share stay in cache.
+template <class T>
+void copy_points(const Grid<const T> from, const Grid<T> to, Size rows, Size begin, Size end) {
+  using V = Vector<T>;
+  constexpr Size width = kWidth<T>, kTile = 64;
+  for (Size tile = begin; tile < end; tile += kTile) {
+    const Size last = std::min(end, tile + kTile);
+    if (from.spacing != 1 || rows < width || last - tile < kTile) {
+      for (Size row = 0; row < rows; ++row)
+        UNROLL for (Size i = tile; i < last; ++i) to.first[row * to.spacing + i] = from.at(row, i);
+      continue;
+    }
+    for (Size next = 0; next < rows; next += width)
+      for (Size row = std::min(next, rows - width), i = tile; i < last; i += width) {
+        V square[width];
+        UNROLL for (int j = 0; j < width; ++j) {
+          prefetch(&from.at(row, i + j), kTile * from.stride * Size(sizeof(T)));
+          square[j] = load<V>(&from.at(row, i + j));
+        }
+        transpose(square);
+        UNROLL for (int j = 0; j < width; ++j) store(to.first + (row + j) * to.spacing + i, square[j]);
+      }
+  }
+}
+
+template <class T>
+void copy_points(const Grid<const std::uint8_t> from, const Grid<T> to, Size rows, Size begin, Size end) {
+  for (Size row = 0; row < rows; ++row) {
+    const std::uint8_t* __restrict const mask = &from.at(row, 0);
+    T* __restrict const weights = &to.at(row, 0);
+    for (Size i = begin; i < end; ++i) weights[i] = mask[i];
+  }
+}
+
+// Copies one operand of a part to `room`, and points the part there. Rows that share it share the copy.
+template <class P, class E, class T = typename P::Real>
+void stage(Batch<P>& part, Operand operand, const E* first, Storage<Points<T, false>>& room, const Threads& threads) {
+  constexpr Size line = kCacheLine / sizeof(T), kPointsInCopy = 1 << 17;
+  Size& spacing = part.dimensions[0].stride[operand];
+  const Size rows = spacing == 0 ? 1 : part.rows;
+  // An odd number of lines keeps rows that are written together out of each other's cache sets.
+  const Size pitch = part.stride[operand] > 1 ? (divide_up(part.length, line) | 1) * line : part.length;
+  if (room.size < rows * pitch) room = Storage<Points<T, false>>(rows * pitch);
+  const Grid<const E> from{first, part.stride[operand], spacing};
+  const Grid<T> to{room.values, 1, spacing == 0 ? 0 : pitch};
+  const Size points = divide_up(kPointsInCopy, rows * 256) * 256, tasks = divide_up(part.length, points);
+  threads.for_each(tasks, [&](Size turn) {
+    const Size begin = threads.spread(turn, tasks) * points;
+    copy_points(from, to, rows, begin, std::min(part.length, begin + points));
+  });
+  part.data[operand] = to.first, part.stride[operand] = 1, spacing = to.spacing;
+}
+
+// Enough to fill the lines that they share, or the lanes of the strategies for short rows.
+template <class P>
+Size rows_in_part(const Batch<P>& batch) {
+  constexpr Size kPartBytes = 128 << 10, size = sizeof(typename P::Real), line = kCacheLine / size;
+  if (!batch.contiguous()) return line;
+  const Size rows = divide_up(kPartBytes, batch.length * size);
+  return batch.length > 4096 ? rows : divide_up(rows, line) * line;
+}
+
+// Calls `solve(part, threads)` for each part. A `mask`, whose points are adjacent, stands in for the weights.
+template <class P, class Solve>
+void by_parts(const Batch<P>& batch, const std::uint8_t* mask, const Threads& threads, const Solve& solve) {
+  using T = typename P::Real;
+  const Size at_once = rows_in_part(batch), run = batch.dimensions[0].size;
+  const Size parts_in_run = divide_up(run, at_once), parts = batch.rows / run * parts_in_run;
+  const Threads alone;
+  const bool few = parts < 4 * threads.count && std::min(at_once, run) * batch.length >= 1 << 18;
+  const Threads& inner = few ? threads : alone;
+  (few ? alone : threads).share(parts, [&](const auto& next) {
+    Storage<Points<T, false>> values, weights;
+    for (Size turn; next(turn);) {
+      const Size number = few ? turn : threads.spread(turn, parts), begin = number % parts_in_run * at_once;
+      const Offsets first = batch.locate(number / parts_in_run * run + begin);
+      Batch<P> part = batch.part(first, std::min(at_once, run - begin));
+      if (batch.stride[kValues] > 1) stage<P, T>(part, kValues, part.data[kValues], values, inner);
+      if (mask) stage(part, kWeights, mask + first[kWeights], weights, inner);
+      else if (P::weighted && batch.stride[kWeights] > 1) stage<P, T>(part, kWeights, part.data[kWeights], weights, inner);
+      solve(part, inner);
+    }
+  });
+}
+
+}  // namespace jaxpectile
