@@ -6,7 +6,7 @@ import pytest
 
 import jaxpectile as jxp
 
-# Tracing makes many objects that live long, and each operation a traceback. Together they cost a tenth of the suite.
+# Collecting garbage, and locating each traced operation, would take a tenth of the time.
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
