@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxpectile._implicit import fixed_point, is_defined
 from jaxpectile._methods import Search
-from jaxpectile._native import native_gradient, reads_in_place
+from jaxpectile._native import native_gradient, takes_as_stored
 from jaxpectile._rules import CustomJvp, partial_jvp
 from jaxpectile._samples import Sample
 from jaxpectile._tails import Level
@@ -23,7 +23,7 @@ from jaxpectile._tails import Level
 def kernel_gives_gradient(search: Search, sample: Sample, level: Level) -> bool:
     by_kernel = search.method in ("auto", "native") and not search.counts_steps
     simple = sample.weights is None and level.alpha.size == 1
-    return by_kernel and simple and reads_in_place(sample.values.shape, search.axes_after)
+    return by_kernel and simple and takes_as_stored(sample.values.shape, search.axes_after)
 
 
 def _value(search: Search, values: Array, level: Level) -> Array:

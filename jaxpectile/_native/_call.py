@@ -16,12 +16,13 @@ from jaxpectile._native._loader import TARGET
 from jaxpectile._samples import Sample
 from jaxpectile._tails import Level, Root
 
-# Up to this length the kernel takes a row to each lane. For few rows, XLA's transposition beats that.
+# Up to this length (src/strategy.h) the kernel takes a row to each lane, and with few adjacent rows XLA's
+# transposition is quicker. Longer rows the kernel transposes itself.
 LONGEST_STRIDED_ROW = 2**13
 FEWEST_ADJACENT_ROWS = 8
 
 
-def reads_in_place(shape: Shape, axes_after: int) -> bool:
+def takes_as_stored(shape: Shape, axes_after: int) -> bool:
     """For rows of this shape, whose points had `axes_after` axes after them in the caller's array."""
     adjacent_rows = math.prod(shape[-1 - axes_after : -1])
     return axes_after == 0 or shape[-1] > LONGEST_STRIDED_ROW or adjacent_rows >= FEWEST_ADJACENT_ROWS
@@ -51,7 +52,7 @@ def _run(
 ) -> list[Array]:
     """The kernel's results, which have `widths` numbers for each row, on their last axes."""
     batch = sample.values.shape[:-1]
-    axes_after = axes_after if reads_in_place(sample.values.shape, axes_after) else 0
+    axes_after = axes_after if takes_as_stored(sample.values.shape, axes_after) else 0
     axis, before = -1 - axes_after, len(batch) - axes_after
     levels = jnp.concatenate(level).reshape(*(1 for _ in batch), 2 * level.alpha.size)
     operands = sample.values, *(levels if unused is None else unused for unused in (sample.weights, start))
@@ -84,7 +85,8 @@ def native_root(
         start: None lets the kernel pick a strategy and not count steps. NaN asks for the mean.
         axes_after: How many axes followed the sample's in the caller's array. Moving it back there
             cancels the transposition that brought it last, so the kernel reads the array in place.
-        masked: Whether each weight is 0 or 1. XLA then stores a byte for each, unless rows share them.
+        masked: Whether each weight is 0 or 1. Along the last axis they then go as bytes, unless rows
+            share them.
     """
     if (
         masked

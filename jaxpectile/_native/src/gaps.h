@@ -18,7 +18,7 @@ struct Gaps {
     return {min_words(positive, other.positive), min_signed_words(negative, other.negative)};
   }
   INLINE V ahead() const { return abs(positive); }
-  // The lower word of a double may come from another point.
+  // The lower word of a double may come from another point, and as a signed word it may be the larger.
   INLINE V behind() const { return abs(negative) * Element<V>(1 - 0x1p-19); }
 };
 #else
@@ -35,7 +35,8 @@ struct Gaps {
 #endif
 
 // The room for a step, which goes ahead if it is positive. The root must also keep clear of the points
-// that it moves away from, and a point on x has no sure side.
+// that it moves away from: they end `back + |step|` away, and `is_clear` takes one step off the room.
+// A point on x has no sure side.
 template <class V>
 INLINE V clearance_for(V step, const Gaps<V>& gaps) {
   const V front = step > 0 ? gaps.ahead() : gaps.behind(), back = step > 0 ? gaps.behind() : gaps.ahead();

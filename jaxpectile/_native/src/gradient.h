@@ -56,6 +56,7 @@ void write_gradient(const Group<P>& group, Size begin, Size end) {
   const bool dense = adjacent && batch.stride[kValues] == group.count && batch.stride[kGradient] == group.count;
   const Size period = dense ? width / std::gcd(group.count, width) : 1, whole = end - (end - begin) % period;
   const Size panels = adjacent ? group.count * period / width : 0;
+  // First the points after the last whole period, and the rows that fill no vector.
   for (int r = 0; r < group.count; ++r)
     if (const Size from = r < panels * width ? whole : begin; from < end) write_gradient(batch, group.row(r), from, end);
   if (panels == 0) return;

@@ -44,7 +44,8 @@ ffi::Error expectile(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer
     const bool is_mask = o == kWeights && weighted && axes_after == 0 && weights.element_type() == ffi::U8;
     if ((!is_mask && buffers[o].element_type() != (single ? ffi::F32 : ffi::F64)) || buffers[o].element_count() == 0 ||
         shapes[o].size() != shapes[0].size() || axis < 0)
-      return ffi::Error::InvalidArgument("jaxpectile: the kernel needs non-empty operands of one rank and float type");
+      return ffi::Error::InvalidArgument(
+          "jaxpectile: the kernel needs non-empty operands of one rank and, except for a mask, one float type");
   }
   const Request request{slope, int(std::min<Size>(max_steps, kMaxPasses))};
   const Threads threads{std::max<Size>(pool.num_threads(), 1),

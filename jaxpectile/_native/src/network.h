@@ -7,6 +7,8 @@
 
 namespace jaxpectile {
 
+constexpr Size kLongestSortedRow = 4096;
+
 template <class P>
 struct NetworkStrategy {
   using T = typename P::Real;

@@ -1,31 +1,34 @@
 // For rows that no strategy can read as they lie: long ones along a leading axis, and those whose weights
 // are a mask of bytes. A few at a time are copied to plain rows, in memory that the next few use again.
+// A part of a table is a cache line wide, so a narrower table is copied whole.
 #pragma once
 
-#include "batch.h"
+#include "network.h"
 #include "threads.h"
 
 namespace jaxpectile {
 
+constexpr Size kPointsInCopy = 1 << 17;  // by one task
+
 // Where the points of some rows lie.
 template <class E>
 struct Grid {
-  E* first;
+  const E* first;
   Size stride, spacing;  // between points, and between rows
 
-  INLINE E& at(Size row, Size i) const { return first[row * spacing + i * stride]; }
+  INLINE const E& at(Size row, Size i) const { return first[row * spacing + i * stride]; }
 };
 
-// Copies the points from `begin` to `end`, a tile at a time, so that the lines that rows share stay in cache.
+// Copies the points from `begin` to `end` to rows `pitch` apart. Tiles keep the lines that rows share in cache.
 template <class T>
-void copy_points(const Grid<const T> from, const Grid<T> to, Size rows, Size begin, Size end) {
+void copy_points(const Grid<T> from, T* to, Size pitch, Size rows, Size begin, Size end) {
   using V = Vector<T>;
   constexpr Size width = kWidth<T>, kTile = 64;
   for (Size tile = begin; tile < end; tile += kTile) {
     const Size last = std::min(end, tile + kTile);
     if (from.spacing != 1 || rows < width || last - tile < kTile) {
       for (Size row = 0; row < rows; ++row)
-        UNROLL for (Size i = tile; i < last; ++i) to.first[row * to.spacing + i] = from.at(row, i);
+        UNROLL for (Size i = tile; i < last; ++i) to[row * pitch + i] = from.at(row, i);
       continue;
     }
     for (Size next = 0; next < rows; next += width)
@@ -36,16 +39,17 @@ void copy_points(const Grid<const T> from, const Grid<T> to, Size rows, Size beg
           square[j] = load<V>(&from.at(row, i + j));
         }
         transpose(square);
-        UNROLL for (int j = 0; j < width; ++j) store(to.first + (row + j) * to.spacing + i, square[j]);
+        UNROLL for (int j = 0; j < width; ++j) store(to + (row + j) * pitch + i, square[j]);
       }
   }
 }
 
+// A mask's points are adjacent.
 template <class T>
-void copy_points(const Grid<const std::uint8_t> from, const Grid<T> to, Size rows, Size begin, Size end) {
+void copy_points(const Grid<std::uint8_t> from, T* to, Size pitch, Size rows, Size begin, Size end) {
   for (Size row = 0; row < rows; ++row) {
     const std::uint8_t* __restrict const mask = &from.at(row, 0);
-    T* __restrict const weights = &to.at(row, 0);
+    T* __restrict const weights = to + row * pitch;
     for (Size i = begin; i < end; ++i) weights[i] = mask[i];
   }
 }
@@ -53,20 +57,19 @@ void copy_points(const Grid<const std::uint8_t> from, const Grid<T> to, Size row
 // Copies one operand of a part to `room`, and points the part there. Rows that share it share the copy.
 template <class P, class E, class T = typename P::Real>
 void stage(Batch<P>& part, Operand operand, const E* first, Storage<Points<T, false>>& room, const Threads& threads) {
-  constexpr Size line = kCacheLine / sizeof(T), kPointsInCopy = 1 << 17;
+  constexpr Size line = kCacheLine / sizeof(T);
   Size& spacing = part.dimensions[0].stride[operand];
   const Size rows = spacing == 0 ? 1 : part.rows;
   // An odd number of lines keeps rows that are written together out of each other's cache sets.
   const Size pitch = part.stride[operand] > 1 ? (divide_up(part.length, line) | 1) * line : part.length;
   if (room.size < rows * pitch) room = Storage<Points<T, false>>(rows * pitch);
-  const Grid<const E> from{first, part.stride[operand], spacing};
-  const Grid<T> to{room.values, 1, spacing == 0 ? 0 : pitch};
+  const Grid<E> from{first, part.stride[operand], spacing};
   const Size points = divide_up(kPointsInCopy, rows * 256) * 256, tasks = divide_up(part.length, points);
   threads.for_each(tasks, [&](Size turn) {
     const Size begin = threads.spread(turn, tasks) * points;
-    copy_points(from, to, rows, begin, std::min(part.length, begin + points));
+    copy_points(from, room.values, pitch, rows, begin, std::min(part.length, begin + points));
   });
-  part.data[operand] = to.first, part.stride[operand] = 1, spacing = to.spacing;
+  part.data[operand] = room.values, part.stride[operand] = 1, spacing = spacing == 0 ? 0 : pitch;
 }
 
 // Enough to fill the lines that they share, or the lanes of the strategies for short rows.
@@ -75,17 +78,17 @@ Size rows_in_part(const Batch<P>& batch) {
   constexpr Size kPartBytes = 128 << 10, size = sizeof(typename P::Real), line = kCacheLine / size;
   if (!batch.contiguous()) return line;
   const Size rows = divide_up(kPartBytes, batch.length * size);
-  return batch.length > 4096 ? rows : divide_up(rows, line) * line;
+  return batch.length > kLongestSortedRow ? rows : divide_up(rows, line) * line;
 }
 
-// Calls `solve(part, threads)` for each part. A `mask`, whose points are adjacent, stands in for the weights.
+// Calls `solve(part, threads)` for each part. The threads take a part each, or share one where parts are few and large.
 template <class P, class Solve>
 void by_parts(const Batch<P>& batch, const std::uint8_t* mask, const Threads& threads, const Solve& solve) {
   using T = typename P::Real;
   const Size at_once = rows_in_part(batch), run = batch.dimensions[0].size;
   const Size parts_in_run = divide_up(run, at_once), parts = batch.rows / run * parts_in_run;
   const Threads alone;
-  const bool few = parts < 4 * threads.count && std::min(at_once, run) * batch.length >= 1 << 18;
+  const bool few = parts < 4 * threads.count && std::min(at_once, run) * batch.length >= 2 * kPointsInCopy;
   const Threads& inner = few ? threads : alone;
   (few ? alone : threads).share(parts, [&](const auto& next) {
     Storage<Points<T, false>> values, weights;

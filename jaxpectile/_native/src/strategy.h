@@ -13,7 +13,7 @@
 namespace jaxpectile {
 
 constexpr Size kPointsInTask = 1 << 15;
-constexpr Size kLongestStridedRow = 1 << 13;
+constexpr Size kLongestStridedRow = 1 << 13;  // that goes to a lane; _call.py has this limit too
 
 template <class P>
 INLINE void rescue_if_needed(const Batch<P>& batch, const Offsets& row, Storage<P>& spare) {
@@ -94,14 +94,14 @@ template <class P>
 bool network_pays(const Batch<P>& batch) {
   constexpr Size width = kWidth<typename P::Real>;
   const double depth = std::log2(double(batch.length)), levels = std::max(depth * depth / 4, width / 2 + 2.0);
-  return batch.length <= 4096 && batch.levels * std::min(batch.dimensions[0].size, width) > levels * width;
+  return batch.length <= kLongestSortedRow && batch.levels * std::min(batch.dimensions[0].size, width) > levels * width;
 }
 
 // Bins take a point at a time, and setting them up takes as long as some 12 000 points.
 template <class P>
 bool bins_pay(const Batch<P>& batch) {
   constexpr Size width = kWidth<typename P::Real>;
-  return batch.length > 4096 && batch.levels > width + 4 + width * 12000 / batch.length;
+  return batch.length > kLongestSortedRow && batch.levels > width + 4 + width * 12000 / batch.length;
 }
 
 template <class P>
@@ -129,11 +129,14 @@ template <class P>
 void solve_batch(Batch<P> batch, const Threads& threads, bool from_starts, const std::uint8_t* mask = nullptr) {
   if (batch.wants_gradient()) prefer_huge_pages(batch.data[kGradient], batch.rows * batch.length * Size(sizeof(typename P::Real)));
   if (!mask && (batch.contiguous() || batch.length <= kLongestStridedRow)) return solve_in_place(batch, threads, from_starts);
+  // Rows that share cache lines go to one part, however few they are.
   for (auto& dimension : batch.dimensions)
     if (dimension.stride[kValues] == 1) std::swap(batch.dimensions[0], dimension);
   by_parts(batch, mask, threads, [&](const Batch<P>& part, const Threads& inner) { solve_in_place(part, inner, from_starts); });
-  for (Size number = 0, run = batch.dimensions[0].size; number < batch.rows && batch.wants_gradient(); number += run)
-    write_gradient(batch, batch.locate(number), int(run), threads);
+  if (!batch.wants_gradient()) return;
+  // A part would write only a line here and there, so the gradient waits for all of them.
+  const Size run = batch.dimensions[0].size;
+  for (Size number = 0; number < batch.rows; number += run) write_gradient(batch, batch.locate(number), int(run), threads);
 }
 
 }  // namespace jaxpectile
