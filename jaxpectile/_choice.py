@@ -16,7 +16,7 @@ LONG_ROW = {"float32": 1000, "float64": 500, "weighted": 500}
 FEWEST_TELLING_ROWS, FEWEST_TELLING_POINTS = 16, 2**15
 # Where the two methods take the same time on a CPU: for rows that are not long, one long row, and several.
 CROSSINGS = {
-    (True, "float32"): (30, 28, 17),
+    (True, "float32"): (40, 32, 17),
     (True, "float64"): (26, 18, 13),
     (True, "weighted"): (16, 28, 10),
     (False, "float32"): (64, 40, 50),

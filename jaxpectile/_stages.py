@@ -20,6 +20,7 @@ Reduce: TypeAlias = Callable[[Terms, int], Terms]
 # many pairs, and half as many with weights. The later ones of a sum can carry their rounding along.
 FIRST_CHAIN = 8
 SECOND_CHAIN = 8
+STRETCHED_CHAIN = 11  # a second chain this long beats a last one of 16
 LONGEST_LAST_CHAIN = 64  # it gets no vectors, but saves a stage
 
 
@@ -38,6 +39,8 @@ def _later_chains(partials: int, longest: int) -> list[int]:
     if partials <= longest:
         return [_in_vectors(partials)]
     rest = _in_vectors(-(-partials // SECOND_CHAIN))
+    if rest == 16 and partials <= 8 * STRETCHED_CHAIN:
+        rest = 8
     if rest == 4:  # an even chain makes the first stage fill vectors of 8
         return [2 * math.ceil(partials / (2 * rest)), rest]
     last = rest if rest <= LONGEST_LAST_CHAIN else _in_vectors(math.isqrt(rest))
