@@ -73,7 +73,7 @@ struct Batch {
   Batch part(const Offsets& first, Size count) const {
     Batch some = *this;
     for (int o = 0; o < kOperands; ++o) some.data[o] = data[o] && o != kGradient ? data[o] + first[o] : nullptr;
-    some.dimensions = {{some.rows = count, dimensions[0].stride}};
+    some.rows = count, some.dimensions = {{count, dimensions[0].stride}};
     return some;
   }
 

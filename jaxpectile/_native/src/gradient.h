@@ -87,11 +87,8 @@ template <class P>
 void write_gradient(const Batch<P>& batch, const Offsets& first, int rows, const Threads& threads) {
   bool incomplete = false;
   const Group<P> group{batch, first, rows, incomplete};
-  const Size points = std::max((1 << 16) / rows, 256), tasks = divide_up(batch.length, points);
-  threads.for_each(tasks, [&](Size turn) {
-    const Size begin = threads.spread(turn, tasks) * points;
-    write_gradient(group, begin, std::min(batch.length, begin + points));
-  });
+  const Size points = std::max((1 << 16) / rows, 256);
+  threads.for_ranges(batch.length, points, [&](Size begin, Size end) { write_gradient(group, begin, end); });
 }
 
 }  // namespace jaxpectile

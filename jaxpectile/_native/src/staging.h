@@ -64,11 +64,8 @@ void stage(Batch<P>& part, Operand operand, const E* first, Storage<Points<T, fa
   const Size pitch = part.stride[operand] > 1 ? (divide_up(part.length, line) | 1) * line : part.length;
   if (room.size < rows * pitch) room = Storage<Points<T, false>>(rows * pitch);
   const Grid<E> from{first, part.stride[operand], spacing};
-  const Size points = divide_up(kPointsInCopy, rows * 256) * 256, tasks = divide_up(part.length, points);
-  threads.for_each(tasks, [&](Size turn) {
-    const Size begin = threads.spread(turn, tasks) * points;
-    copy_points(from, room.values, pitch, rows, begin, std::min(part.length, begin + points));
-  });
+  const Size points = divide_up(kPointsInCopy, rows * 256) * 256;
+  threads.for_ranges(part.length, points, [&](Size begin, Size end) { copy_points(from, room.values, pitch, rows, begin, end); });
   part.data[operand] = room.values, part.stride[operand] = 1, spacing = spacing == 0 ? 0 : pitch;
 }
 

@@ -62,6 +62,16 @@ struct Threads {
       for (Size task; next(task);) body(task);
     });
   }
+
+  // Calls `body(begin, end)` for each range of `each` points, to write to them.
+  template <class Body>
+  void for_ranges(Size points, Size each, const Body& body) const {
+    const Size tasks = divide_up(points, each);
+    for_each(tasks, [&](Size turn) {
+      const Size begin = spread(turn, tasks) * each;
+      body(begin, std::min(points, begin + each));
+    });
+  }
 };
 
 }  // namespace jaxpectile
