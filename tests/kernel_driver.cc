@@ -60,7 +60,8 @@ int main() {
       for (Size levels : {1, 2, 3, 70})
         for (int form = 0; form < 3 && rows * length < 1000000; ++form, ++cases)
           wrong += failures<float, false>(rows, length, levels, form == 1, form == 2) +
-                   failures<double, true>(rows, length, levels, form == 1, form == 2, form != 1 && levels % 2 == 0);
+                   failures<double, true>(rows, length, levels, form == 1, form == 2) +
+                   (form != 1 && levels % 2 == 0 ? failures<double, true>(rows, length, levels, false, form == 2, true) : 0);
   std::printf("%d cases, %d wrong\n", cases, wrong);
   return wrong != 0;
 }
