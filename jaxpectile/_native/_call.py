@@ -84,7 +84,7 @@ def native_root(
     Args:
         start: None lets the kernel pick a strategy and not count steps. NaN asks for the mean.
         axes_after: How many axes followed the sample's in the caller's array. Moving it back there
-            cancels the transposition that brought it last, so the kernel reads the array in place.
+            cancels the transposition that brought it last, so the kernel gets the array as stored.
         masked: Whether each weight is 0 or 1. Along the last axis they then go as bytes, unless rows
             share them.
     """
