@@ -23,6 +23,12 @@ needs_kernel = pytest.mark.skipif(
 needs_compiler = pytest.mark.skipif(not shutil.which("c++"), reason="no C++ compiler")
 
 
+def output_of(program, folder, *flags):
+    sources = ROOT / "jaxpectile" / "_native" / "src"
+    run("c++", "-std=c++17", "-Og", "-pthread", *flags, f"-I{sources}", TESTS / program, "-o", folder / "run")
+    return run(folder / "run")
+
+
 @needs_compiler
 def test_the_kernel_was_built():
     assert jxp.kernel_info().available, jxp.kernel_info().reason
@@ -46,19 +52,14 @@ def test_each_build(build):
     ids=["sanitizers", "scalar"],
 )
 def test_driver(tmp_path, flags):
-    sources = ROOT / "jaxpectile" / "_native" / "src"
-    run(
-        "c++",
-        "-std=c++17",
-        "-Og",
-        "-pthread",
-        *flags.split(),
-        f"-I{sources}",
-        TESTS / "kernel_driver.cc",
-        "-o",
-        tmp_path / "driver",
-    )
-    assert ", 0 wrong" in run(tmp_path / "driver")
+    assert ", 0 wrong" in output_of("kernel_driver.cc", tmp_path, *flags.split())
+
+
+@needs_compiler
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators get no help")
+def test_a_result_in_a_loop_keeps_its_pages(tmp_path):
+    alone, helped = map(int, output_of("pages_driver.cc", tmp_path, "-O3").split())
+    assert helped == 0 < alone
 
 
 @needs_kernel

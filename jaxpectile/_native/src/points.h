@@ -3,11 +3,7 @@
 
 #include <memory>
 
-#ifdef __linux__
-#include <sys/mman.h>
-#endif
-
-#include "vectors.h"
+#include "pages.h"
 
 namespace jaxpectile {
 
@@ -58,15 +54,6 @@ template <class T, bool Weighted>
 void copy(const Points<T, Weighted>& from, const Points<T, Weighted>& to) {
   std::memcpy(to.values, from.values, from.size * sizeof(T));
   if constexpr (Weighted) std::memcpy(to.weights, from.weights, from.size * sizeof(T));
-}
-
-// Faulting in fresh memory a small page at a time would cost more than filling it.
-inline void prefer_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] Size bytes) {
-#ifdef MADV_HUGEPAGE
-  constexpr std::uintptr_t kPage = 2 << 20;
-  const auto begin = reinterpret_cast<std::uintptr_t>(memory), first = (begin + kPage - 1) / kPage * kPage;
-  if (bytes >= Size(4 * kPage)) madvise(reinterpret_cast<void*>(first), (begin + bytes - first) / kPage * kPage, MADV_HUGEPAGE);
-#endif
 }
 
 // Points that own their memory: uninitialised, and aligned to a cache line.

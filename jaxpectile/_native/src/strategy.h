@@ -127,7 +127,10 @@ void solve_in_place(const Batch<P>& batch, const Threads& threads, bool from_sta
 // A `mask` stands in for the weights.
 template <class P>
 void solve_batch(Batch<P> batch, const Threads& threads, bool from_starts, const std::uint8_t* mask = nullptr) {
-  if (batch.wants_gradient()) prefer_huge_pages(batch.data[kGradient], batch.rows * batch.length * Size(sizeof(typename P::Real)));
+  if (batch.wants_gradient()) {
+    const Size bytes = batch.rows * batch.length * Size(sizeof(typename P::Real));
+    keep_pages_in_a_loop(batch.data[kGradient], bytes), prefer_huge_pages(batch.data[kGradient], bytes);
+  }
   if (!mask && (batch.contiguous() || batch.length <= kLongestStridedRow)) return solve_in_place(batch, threads, from_starts);
   // Rows that share cache lines go to one part, however few they are.
   for (auto& dimension : batch.dimensions)
