@@ -66,7 +66,7 @@ class Bracket {
   std::vector<T> ranks;
   Flanks<T> flanks{};
   std::vector<P> kept;               // by chunk
-  Storage<P> shelf;                  // holds them in one piece, which is much cheaper to fault in
+  Storage<P> shelf;                  // twice the usual need, in one piece; from 32 MB it faults at every call
   std::vector<Storage<P>> overflow;  // for the chunks that found the shelf full
 
   Tails<T> read_chunk(const P& chunk, P& inside) const {
@@ -116,7 +116,7 @@ class Bracket {
   Bracket(const P& row, const Threads& pool)
       : points(row), threads(pool), finer(std::max<Size>(Size(std::sqrt(row.size >> 25)), 1)),
         subsample(std::min(divide_up(row.size, 32 * kRun), 4096 * finer * finer) * kRun),
-        ranks(sorted_pilot(row, kRanks * finer)), shelf(row.size / 8) {
+        ranks(sorted_pilot(row, kRanks * finer)), shelf(row.size / (16 * finer)) {
     for (Size runs = subsample.size / kRun, i = 0; i < runs; ++i) {
       const Size from = scattered(i, runs, points.size - kRun + 1);
       copy(points.slice(from, from + kRun), subsample.slice(i * kRun, (i + 1) * kRun));
