@@ -55,17 +55,21 @@ def once(call: Call) -> float:
 
 def in_turns(*calls: Call, rounds: int = 5, turn: float = 0.04, pause: float = 0) -> list[float]:
     """The median seconds of each call. A turn holds several calls, and its first is dropped if it can be:
-    the caches are still those of the turn before. Each turn begins `pause` seconds after the last."""
-    for call in calls:
-        once(call)
+    the caches are still those of the turn before. Each turn begins `pause` seconds after the last.
+
+    A call that has ever fitted in a turn gets at least four. Otherwise one stall of the machine would end
+    the turn, and be its median.
+    """
+    quickest = [once(call) for call in calls]
     samples: list[list[float]] = [[] for _ in calls]
     for _ in range(rounds):
-        for call, own in zip(calls, samples, strict=True):
+        for i, call in enumerate(calls):
             time.sleep(pause)
             times = [once(call)]
-            while sum(times) < turn:
+            while sum(times) < turn or (len(times) < 4 and min(quickest[i], *times) < turn):
                 times.append(once(call))
-            own.append(statistics.median(times[1:] or times))
+            quickest[i] = min(quickest[i], *times)
+            samples[i].append(statistics.median(times[1:] or times))
     return [statistics.median(own) for own in samples]
 
 
