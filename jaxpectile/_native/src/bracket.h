@@ -66,7 +66,7 @@ class Bracket {
   std::vector<T> ranks;
   Flanks<T> flanks{};
   std::vector<P> kept;               // by chunk
-  Storage<P> shelf;                  // twice the usual need, in one piece; from 32 MB it faults at every call
+  Storage<P> shelf;                  // twice their usual size, and no more: glibc never reuses a block of 32 MB
   std::vector<Storage<P>> overflow;  // for the chunks that found the shelf full
 
   Tails<T> read_chunk(const P& chunk, P& inside) const {

@@ -41,7 +41,7 @@ inline void keep_pages_in_a_loop([[maybe_unused]] void* result, [[maybe_unused]]
   std::rotate(recent.begin(), recent.end() - 1, recent.end());
   recent[0] = middle;
   if (std::count(recent.begin(), recent.end(), middle) == 1) return;
-  // No gap in the heap held the result, so none holds a block of its size. Shrinking leaves the block where it is.
+  // A fresh result usually found no gap in the heap, so a block of its size goes above it. Shrinking leaves it there.
   anchor.reset(std::malloc(bytes));
   if (anchor) anchor.reset(std::realloc(anchor.release(), kAnchor));
 #endif
