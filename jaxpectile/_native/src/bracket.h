@@ -66,7 +66,9 @@ class Bracket {
   std::vector<T> ranks;
   Flanks<T> flanks{};
   std::vector<P> kept;               // by chunk
-  Storage<P> shelf;                  // twice their usual size, and no more: glibc never reuses a block of 32 MB
+  // Holds them in one piece, which is much cheaper to fault in. It has only twice their usual size,
+  // because glibc maps a block of 32 MB or more afresh at every call.
+  Storage<P> shelf;
   std::vector<Storage<P>> overflow;  // for the chunks that found the shelf full
 
   Tails<T> read_chunk(const P& chunk, P& inside) const {
