@@ -50,7 +50,7 @@ struct BinMap {
     Bits<T> found[kStrip];
     for (Size begin = 0; begin < points.size; begin += kStrip) {
       const P strip = points.slice(begin, std::min(begin + kStrip, points.size));
-      for (Size i = 0; i < kStrip; i += kCacheLine / Size(sizeof(T))) strip.prefetch_for(i);
+      strip.prefetch_for(0, kStrip);
       for (Size i = 0; i < strip.size; ++i) found[i] = std::max(map(strip.values[i]), strip.weight(i) == 0 ? Bits<T>(map.bins()) : 0);
       if (strip.size < kStrip) std::fill(found + strip.size, found + kStrip, map.bins());
       visit(strip, found);

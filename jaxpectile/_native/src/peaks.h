@@ -7,16 +7,25 @@
 namespace jaxpectile {
 
 template <class V, bool Weighted>
-struct PeaksPass : MomentsPass<V, Weighted> {
+struct PeaksPass : MomentsAdder<V, Weighted, 1> {
   using T = Element<V>;
   const T* origin;
-  T *lows, *highs;  // a vector for each stretch
+  T *to_lows, *to_highs;  // a vector for each stretch
+  V lowest = this->lows.front, highest = this->highs.front;
 
-  PeaksPass(const T* first_point, T* to_lows, T* to_highs) : origin(first_point), lows(to_lows), highs(to_highs) {}
+  PeaksPass(const T* first_point, T* low_peaks, T* high_peaks) : origin(first_point), to_lows(low_peaks), to_highs(high_peaks) {}
 
-  INLINE void note(const T* stretch) const {
+  INLINE void note(const T* stretch) {
     const std::size_t at = std::size_t(stretch - origin) / kVectorsInStretch;
-    store(lows + at, this->low), store(highs + at, this->high);
+    const V low = std::exchange(this->lows.front, splat<V>(Limits<V>::max()));
+    const V high = std::exchange(this->highs.front, splat<V>(-Limits<V>::max()));
+    store(to_lows + at, low), store(to_highs + at, high);
+    lowest = min(lowest, low), highest = max(highest, high);
+  }
+  INLINE Moments<V> sums(Size count) const {
+    Moments<V> all = MomentsAdder<V, Weighted, 1>::sums(count);
+    all.low = min(all.low, lowest), all.high = max(all.high, highest);
+    return all;
   }
 };
 
@@ -41,23 +50,18 @@ class Passes {
   OUT_OF_LINE auto skim_block(const P& block, V x) const {
     const T* const peaks = (Upward ? highs : lows).values + (block.values - points.values) / kVectorsInStretch;
     const Size stretches = block.size / kStretch;
-    const Pass<V, P::weighted> empty{x};
-    auto total = empty;
+    Pass<V, P::weighted> pass{x};
     unsigned reached = 0;
     for (Size s = stretches - 1; s >= 0; --s) {
       const V peak = load<V>(peaks + s * kLanes<V>);
       reached = 2 * reached + any(Mask<V>(Upward ? peak > x : peak < x));
-      total.skip_to(peak);
+      pass.skip_to(peak);
       block.prefetch_share((stretches - 1 - s) * kStretch, kStretch);
     }
-    for (; reached; reached &= reached - 1) {
-      const Size begin = lowest_bit(reached) * kStretch;
-      auto a = empty, b = empty;
-      UNROLL for (int j = 0; j < kVectorsInStretch; ++j) add_at<V>(j % 2 ? b : a, block, begin + j * kLanes<V>);
-      a.merge(b), total.merge(a);
-    }
-    if (stretches * kStretch == block.size) return total.sums(0);
-    return total.sums(0) + sweep_to_end<Pass, V>(block.slice(stretches * kStretch, block.size), x);
+    for (; reached; reached &= reached - 1) add_stretch<V>(pass, block, lowest_bit(reached) * kStretch), end_run(pass);
+    end_part(pass);
+    if (stretches * kStretch == block.size) return pass.sums(0);
+    return pass.sums(0) + sweep_to_end<Pass, V>(block.slice(stretches * kStretch, block.size), x);
   }
 
   template <template <class, bool> class Pass, bool Upward>

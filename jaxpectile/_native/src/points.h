@@ -21,7 +21,7 @@ struct Points {
   T* values;
   T* weights;  // null unless Weighted; a point of weight 0 is absent, whatever it holds
   Size size;
-  Size ahead = kStreamAhead;  // a first read prefetches what lies this many bytes further on
+  Size ahead = kStreamAhead;  // a first read prefetches what lies this many bytes further on, unless it is 0
   Size later = 0;             // bytes from `values` to a pass's share of a later row, or 0 if there is none
 
   Points slice(Size begin, Size end) const {
@@ -35,9 +35,11 @@ struct Points {
       if constexpr (Weighted) prefetch(weights, from + line);
     }
   }
-  INLINE void prefetch_for(Size i) const {
-    prefetch(values + i, ahead);
-    if constexpr (Weighted) prefetch(weights + i, ahead);
+  INLINE void prefetch_for(Size begin, Size count = 1) const {
+    UNROLL for (Size line = 0; line < count * Size(sizeof(T)); line += kCacheLine) {
+      prefetch(values + begin, ahead + line);
+      if constexpr (Weighted) prefetch(weights + begin, ahead + line);
+    }
   }
   INLINE void prefetch_next_line(Size i) const {
     prefetch<true>(values + i, kCacheLine);

@@ -14,8 +14,9 @@ struct RowsStrategy {
   using T = typename P::Real;
   using V = Vector<T>;
 
+  static constexpr Size kGroupBytes = 64 << 10;
+
   static int rows_at_once(const Batch<P>& batch) {
-    constexpr Size kGroupBytes = 64 << 10;
     const Size bytes = batch.length * Size(sizeof(T)) * (P::weighted ? 2 : 1);
     return batch.contiguous() ? int(std::clamp<Size>(kGroupBytes / bytes, 1, kWidth<T>)) : 1;
   }
@@ -25,7 +26,7 @@ struct RowsStrategy {
   Passes<P> rows[kWidth<T>];
 
   // The passes over one group prefetch the next in order, each going on where the last one stopped.
-  Size row_bytes, group_bytes, prefetched;
+  Size row_bytes, group_bytes = 1, prefetched = 0;
 
   INLINE Size next_share(int row) {
     const Size from = std::min(prefetched, group_bytes);
@@ -53,10 +54,11 @@ struct RowsStrategy {
 
   void solve(const Group<P>& group) {
     const bool wants_peaks = group.wants_peaks(group.batch.length);
+    const bool is_cached = group_bytes <= kGroupBytes && prefetched >= group_bytes;  // by the passes over the last group
     row_bytes = group.spacing(kValues) * Size(sizeof(T)), group_bytes = group.count * row_bytes, prefetched = 0;
     for (int i = 0; i < group.count; ++i) {
       P row = group.batch.points(group.row(i), spare);
-      row.later = next_share(i);
+      row.later = next_share(i), row.ahead = is_cached ? 0 : kStreamAhead;
       new (&moments[i]) Moments<V>(rows[i].moments(row, wants_peaks));
     }
     const auto beyond_at = [&](V x, Mask<V> wanted, bool upward) {

@@ -21,36 +21,44 @@ struct Moments {
 
 // The mean goes into the result, with the errors of two sums. After one huge term a chain of equal ones
 // would round the same way each time, so these two are added pairwise.
-template <class V, bool Weighted>
-struct MomentsPass {
-  TreeSum<V> mass{}, first{};
-  V second = empty_sum<V>(), low = splat<V>(Limits<V>::max()), high = splat<V>(-Limits<V>::max()), lightest{};
+template <class V, bool Weighted, int ExtremeChains>
+struct MomentsAdder {
+  StagedSum<V, TreeSum<V>> mass{}, first{};
+  ChainSum<V, Weighted ? 2 : 4> second{};
+  Chains<V, ExtremeChains> lows{splat<V>(Limits<V>::max())}, highs{splat<V>(-Limits<V>::max())};
+  V lightest{};
 
   INLINE void add(V value) {
-    first.add(value), second += value * value;
+    first.run.add(value), second.next() += value * value;
+    V &low = lows.next(), &high = highs.next();
     low = min(low, value), high = max(high, value);
   }
   INLINE void add(V value, V weight) {
     const Mask<V> present = weight != 0;
     const V kept = present ? value : V{}, term = weight * kept;
-    mass.add(weight), first.add(term), second += term * kept;
+    mass.run.add(weight), first.run.add(term), second.next() += term * kept;
     lightest = min(lightest, weight);
-    const V marked = present ? value : splat<V>(Limits<V>::quiet_NaN());
+    const V marked = nan_unless(present, value);
+    V &low = lows.next(), &high = highs.next();
     low = min(marked, low), high = max(marked, high);
   }
-  INLINE void merge(const MomentsPass& other) {
-    first.merge(other.first), second += other.second;
-    low = min(low, other.low), high = max(high, other.high);
-    if constexpr (Weighted) mass.merge(other.mass), lightest = min(lightest, other.lightest);
+  template <class Visit>
+  INLINE void each_sum(Visit visit) {
+    visit(first);
+    if constexpr (Weighted) visit(mass);
   }
   INLINE Moments<V> sums(Size count) const {
-    const V checked = lightest < 0 ? splat<V>(Limits<V>::quiet_NaN()) : mass.total();
-    return {Weighted ? checked : splat<V>(Element<V>(count)), first.total(), second, low, high};
+    const V checked = lightest < 0 ? splat<V>(Limits<V>::quiet_NaN()) : mass.whole;
+    return {Weighted ? checked : splat<V>(Element<V>(count)), first.whole, second.total(),
+            lows.all([](V a, V b) { return min(a, b); }), highs.all([](V a, V b) { return max(a, b); })};
   }
 };
 
 template <class V, bool Weighted>
-constexpr bool kReadsFirst<MomentsPass<V, Weighted>> = true;
+using MomentsPass = MomentsAdder<V, Weighted, Weighted ? 1 : 2>;
+
+template <class V, bool Weighted, int ExtremeChains>
+constexpr bool kReadsFirst<MomentsAdder<V, Weighted, ExtremeChains>> = true;
 
 // The points beyond x, at half the cost of an exact pass.
 template <class V>
@@ -63,25 +71,27 @@ struct Beyond {
 template <class V, bool Weighted, bool Upward>
 struct BeyondPass {
   V x;
-  V sum = empty_sum<V>(), weight_beyond = empty_sum<V>();
+  ChainSum<V, 4> sum{}, weight_beyond{};
   Count<V> count{};
 
-  INLINE void add(V value, V weight = V{}) {
+  INLINE void add(V value) {
     const Mask<V> beyond = Upward ? x < value : x > value;
-    if constexpr (Weighted) add_where(beyond, sum, weight * value), add_where(beyond, weight_beyond, weight);
-    else add_where(beyond, sum, value), count_where<V>(beyond, count);
+    add_where(beyond, sum.next(), value), count_where<V>(beyond, count);
+  }
+  INLINE void add(V value, V weight) {
+    const Mask<V> beyond = Upward ? x < value : x > value;
+    add_weighted(beyond, sum.next(), weight_beyond.next(), value, weight);
   }
   INLINE void skip_to(V) {}
-  INLINE void merge(const BeyondPass& other) { sum += other.sum, weight_beyond += other.weight_beyond, count += other.count; }
-  INLINE Beyond<V> sums(Size) const { return {sum, Weighted ? weight_beyond : to_real<V>(count)}; }
+  template <class Visit>
+  INLINE void each_sum(Visit) {}
+  INLINE Beyond<V> sums(Size) const { return {sum.total(), Weighted ? weight_beyond.total() : to_real<V>(count)}; }
 };
 
 template <class V, bool Weighted>
 using AbovePass = BeyondPass<V, Weighted, true>;
 template <class V, bool Weighted>
 using BelowPass = BeyondPass<V, Weighted, false>;
-template <class V, bool Weighted, bool Upward>
-constexpr int kChains<BeyondPass<V, Weighted, Upward>> = 4;
 
 // Guesses from the moments, then takes a step or two of Halley's method. Distances count from the mean
 // towards the level's tail, which is the upper one if `upward`. `length` is the number of points.

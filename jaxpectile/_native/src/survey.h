@@ -34,7 +34,8 @@ struct SurveyPass {
     survey.faults = (present & !fine) ? splat<V>(1) : survey.faults;
     survey.heaviest = max(weight, survey.heaviest);
   }
-  INLINE void merge(const SurveyPass& other) { survey = survey + other.survey; }
+  template <class Visit>
+  INLINE void each_sum(Visit) {}
   INLINE Survey<V> sums(Size) const { return survey; }
 };
 

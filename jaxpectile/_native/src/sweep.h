@@ -5,11 +5,12 @@
 #include <new>
 
 #include "points.h"
+#include "sums.h"
 
 namespace jaxpectile {
 
-// A pass has add(value), add(value, weight), merge(pass) and sums(count); its sums have +, and fold() for `sweep`.
-// A chain of additions covers at most a stretch, a run is two stretches, and a block is a few runs. The rest
+// A pass has add(value), add(value, weight), each_sum(visit) for its `StagedSum`s, and sums(count). What that
+// gives has +, and fold() for `sweep`. A run is two stretches, and a block is two parts of a few runs. The rest
 // is pairwise. No chain is long, so the error of a sum stays within a few roundings at any length.
 constexpr int kVectorsInStretch = 8;
 constexpr int kVectorsInRun = 2 * kVectorsInStretch;
@@ -17,15 +18,11 @@ constexpr int kVectorsInRun = 2 * kVectorsInStretch;
 template <class V>
 constexpr Size kBlock = 8 * kVectorsInRun * kLanes<V>;
 
-// Two or four chains share a run. More of them hide the wait for an addition, and need more registers.
-template <class Pass>
-constexpr int kChains = 2;
-
 // Whether the pass is the first to read its points, and so prefetches them.
 template <class Pass>
 constexpr bool kReadsFirst = false;
 
-// Whether the pass has note(stretch), to be called on the chain that has just covered that stretch.
+// Whether the pass has note(stretch), to be called when it has just covered that stretch.
 template <class Pass>
 constexpr bool kNotesStretches = false;
 
@@ -35,45 +32,41 @@ INLINE void add_at(Pass& pass, const P& points, Size i) {
   else pass.add(load<V>(points.values + i));
 }
 
+template <class Pass>
+INLINE void end_run(Pass& pass) { pass.each_sum([](auto& sum) INLINE_LAMBDA { sum.end_run(); }); }
+template <class Pass>
+INLINE void end_part(Pass& pass) { pass.each_sum([](auto& sum) INLINE_LAMBDA { sum.end_part(); }); }
+
+// Adds the vectors of a stretch, or the first `count` of them.
 template <class V, class P, class Pass>
-INLINE Pass sweep_run(const P& points, Size begin, const Pass& empty) {
-  constexpr int chains = kChains<Pass>;
-  Pass a = empty, b = empty, c = empty, d = empty;
-  points.prefetch_share(begin, kVectorsInRun * kLanes<V>);
-  UNROLL for (int j = 0; j < kVectorsInRun; ++j) {
-    if (kReadsFirst<Pass> && j * sizeof(V) % kCacheLine == 0) points.prefetch_for(begin + j * kLanes<V>);
-    const int chain = j % chains, vector = chain * (kVectorsInRun / chains) + j / chains;
-    add_at<V>(chain == 0 ? a : chain == 1 ? b : chain == 2 ? c : d, points, begin + vector * kLanes<V>);
+INLINE void add_stretch(Pass& pass, const P& points, Size begin, Size count = kVectorsInStretch) {
+  UNROLL for (int j = 0; j < kVectorsInStretch; ++j) {
+    if (j == count) break;
+    add_at<V>(pass, points, begin + j * kLanes<V>);
   }
-  if constexpr (kNotesStretches<Pass>) a.note(points.values + begin), b.note(points.values + begin + kVectorsInStretch * kLanes<V>);
-  a.merge(b);
-  if constexpr (chains == 4) c.merge(d), a.merge(c);
-  return a;
+  if constexpr (kNotesStretches<Pass>) pass.note(points.values + begin);
 }
 
 // Runs over the whole vectors of at most one block. A copy of `points` stays in registers when a pass stores.
 template <class V, class P, class Pass>
-INLINE auto sweep_block(const P points, const Pass& empty) {
-  constexpr Size step = kLanes<V>;
+INLINE auto sweep_block(const P points, Pass pass) {
+  constexpr Size step = kLanes<V>, stretch = kVectorsInStretch * step, run = kVectorsInRun * step;
   const Size end = points.size / step * step;
-  Pass total = empty;
   Size i = 0;
-  while (i + kVectorsInRun * step <= end) {
-    Pass part = empty;
-    const Size last = std::min(end, i + kBlock<V> / 2) - kVectorsInRun * step;
-    for (; i <= last; i += kVectorsInRun * step) part.merge(sweep_run<V>(points, i, empty));
-    total.merge(part);
-  }
-  for (; i < end; i += kVectorsInStretch * step) {
-    Pass chain = empty;
-    UNROLL for (int j = 0; j < kVectorsInStretch; ++j) {
-      if (i + j * step == end) break;
-      add_at<V>(chain, points, i + j * step);
+  while (i + run <= end) {
+    for (const Size last = std::min(end, i + kBlock<V> / 2) - run; i <= last; i += run) {
+      points.prefetch_share(i, run);
+      if (kReadsFirst<Pass> && points.ahead != 0) points.prefetch_for(i, run);
+      add_stretch<V>(pass, points, i), add_stretch<V>(pass, points, i + stretch), end_run(pass);
     }
-    if constexpr (kNotesStretches<Pass>) chain.note(points.values + i);
-    total.merge(chain);
+    end_part(pass);
   }
-  return total.sums(end / step);
+  if (i < end) {
+    if (i + stretch <= end) add_stretch<V>(pass, points, i), end_run(pass), i += stretch;
+    if (i < end) add_stretch<V>(pass, points, i, (end - i) / step % kVectorsInStretch), end_run(pass);
+    end_part(pass);
+  }
+  return pass.sums(end / step);
 }
 
 // Only the last block may end in part of a vector.
@@ -108,6 +101,7 @@ INLINE auto sweep_with_rest(const P& block, Arguments... arguments) {
     const V weight = P::weighted ? load<V>(block.weights + last) : splat<V>(1);
     Pass<V, true> pass{arguments...};
     pass.add(load<V>(block.values + last), lane_numbers<V>() >= Element<V>(kLanes<V> - rest) ? weight : V{});
+    end_run(pass), end_part(pass);
     sums = sums + pass.sums(1);
   }
   return sums;
@@ -159,32 +153,5 @@ INLINE Sums fold_each(const Sums* rows) {
     return interleave_fields<0, false, V>(a, b) + interleave_fields<1, false, V>(a, b);
   }
 }
-
-// Adds terms in pairs, and those in pairs. In unrolled code that takes no more additions than a chain.
-template <class V>
-struct TreeSum {
-  V ones = empty_sum<V>(), twos = empty_sum<V>(), fours = empty_sum<V>();
-  int count = 0;
-
-  INLINE void add(V term) {
-    ones += term;
-    if (++count % 2 == 0) twos += std::exchange(ones, empty_sum<V>());
-    if (count % 4 == 0) fours += std::exchange(twos, empty_sum<V>());
-  }
-  INLINE V total() const { return fours + (twos + ones); }
-  INLINE void merge(const TreeSum& other) { fours += other.total(); }
-};
-
-// A running total that carries its own rounding error along (Kahan's summation).
-template <class V>
-struct Running {
-  V total{}, excess{};
-
-  INLINE V add(V term) {
-    const V corrected = term - excess, next = total + corrected;
-    excess = (next - total) - corrected;
-    return total = next;
-  }
-};
 
 }  // namespace jaxpectile

@@ -26,36 +26,37 @@ struct Tails {
 template <class V, bool Weighted>
 struct TailsPass {
   V x;
-  V upper{}, lower{}, above{}, below{}, lightest{};
+  StagedSum<V, ChainSum<V, 2>> upper{}, lower{}, above{}, below{};
   Count<V> count_above{};
-  V clearance = splat<V>(Limits<V>::max());
+  V lightest{}, clearance = splat<V>(Limits<V>::max());
 
   INLINE void add(V value) {
     const V residual = value - x;
     const Mask<V> is_above = residual > 0;
-    add_where(is_above, upper, residual);
-    lower -= min(V{}, residual);
+    add_where(is_above, upper.run.next(), residual);
+    lower.run.next() -= min(V{}, residual);
     count_where<V>(is_above, count_above);
     clearance = min_magnitude(clearance, residual);
   }
   INLINE void add(V value, V weight) {
     const V residual = weight != 0 ? value - x : splat<V>(Limits<V>::max());
     const V weight_above = residual > 0 ? weight : V{}, weight_below = weight - weight_above;
-    upper += weight_above * residual;
-    lower -= weight_below * residual;
-    above += weight_above;
-    below += weight_below;
+    upper.run.next() += weight_above * residual;
+    lower.run.next() -= weight_below * residual;
+    above.run.next() += weight_above;
+    below.run.next() += weight_below;
     lightest = min(lightest, weight);
     clearance = min_magnitude(clearance, residual);
   }
-  INLINE void merge(const TailsPass& other) {
-    upper += other.upper, lower += other.lower, count_above += other.count_above;
-    clearance = min(clearance, other.clearance);
-    if constexpr (Weighted) above += other.above, below += other.below, lightest = min(lightest, other.lightest);
+  template <class Visit>
+  INLINE void each_sum(Visit visit) {
+    visit(upper), visit(lower);
+    if constexpr (Weighted) visit(above), visit(below);
   }
   INLINE Tails<V> sums(Size count) const {
-    if constexpr (!Weighted) return {upper, lower, to_real<V>(count_above), Element<V>(count) - to_real<V>(count_above), clearance};
-    else return {lightest < 0 ? splat<V>(Limits<V>::quiet_NaN()) : upper, lower, above, below, clearance};
+    const V counted = to_real<V>(count_above), checked = lightest < 0 ? splat<V>(Limits<V>::quiet_NaN()) : upper.whole;
+    if constexpr (Weighted) return {checked, lower.whole, above.whole, below.whole, clearance};
+    else return {upper.whole, lower.whole, counted, Element<V>(count) - counted, clearance};
   }
 };
 

@@ -155,11 +155,42 @@ INLINE void add_where(Mask<V> mask, V& sum, V term) {
 }
 
 template <class V>
+INLINE void add_weighted(Mask<V> mask, V& sum, V& mass, V term, V weight) {
+  if constexpr (sizeof(V) == 64) {
+    sum = mask ? sum + weight * term : sum, mass = mask ? mass + weight : mass;
+  } else {
+    const V kept = mask ? weight : V{};
+    sum += kept * (mask ? term : V{}), mass += kept;
+  }
+}
+
+// All bits set make a NaN, which takes one quick instruction where a choice may take two.
+template <class V>
+INLINE V nan_unless(Mask<V> mask, V v) {
+  if constexpr (kLanes<V> == 1 || sizeof(V) == 64) return mask ? v : splat<V>(Limits<V>::quiet_NaN());
+  else return V(Mask<V>(v) | ~mask);
+}
+
+// Unchanged. With AVX2, GCC would put off the operations of a long chain, and run out of registers for their terms.
+template <class V>
+INLINE V in_order(V v) {
+#if VECTOR_BYTES == 32
+  if constexpr (sizeof(V) == 32) asm("" : "+x"(v));
+#endif
+  return v;
+}
+
+template <class V>
 INLINE void count_where(Mask<V> mask, Count<V>& count) {
   if constexpr (sizeof(V) == 64) count = mask ? count + 1 : count;
-  else if constexpr (kLanes<V> > 1) count -= mask;
+  else if constexpr (kLanes<V> > 1) count = in_order(count - mask);
   else count += mask;
 }
+
+// The same bits as a + b. On AMD's cores the adders also take every comparison, minimum and maximum,
+// so with AVX2 this goes to the multipliers.
+template <class V>
+INLINE V plus(V a, V b) { return a + b; }
 
 template <class V>
 INLINE V min_magnitude(V a, V b) { return min(abs(b), a); }
@@ -296,6 +327,8 @@ INLINE Doubles min(Doubles a, Doubles b) { return _mm256_min_pd(a, b); }
 INLINE Doubles max(Doubles a, Doubles b) { return _mm256_max_pd(a, b); }
 INLINE Floats sqrt(Floats v) { return _mm256_sqrt_ps(v); }
 INLINE Doubles sqrt(Doubles v) { return _mm256_sqrt_pd(v); }
+INLINE Floats plus(Floats a, Floats b) { return _mm256_fmadd_ps(a, splat<Floats>(1), b); }
+INLINE Doubles plus(Doubles a, Doubles b) { return _mm256_fmadd_pd(a, splat<Doubles>(1), b); }
 INLINE unsigned bits_of(Mask<Floats> mask) { return _mm256_movemask_ps(load<__m256>(&mask)); }
 INLINE unsigned bits_of(Mask<Doubles> mask) { return _mm256_movemask_pd(load<__m256d>(&mask)); }
 
@@ -313,6 +346,18 @@ template <class V>
 INLINE V min_signed_words(V a, V b) {
   const __m256i least = _mm256_min_epi32(load<__m256i>(&a), load<__m256i>(&b));
   return load<V>(&least);
+}
+
+// A lane as two integers. The upper one has the sign of its float, the exponent and the first digits.
+template <class V>
+using Halves = Vector<std::conditional_t<sizeof(Element<V>) == 4, std::int16_t, std::int32_t>>;
+
+// Each lane gets the upper halves of both vectors.
+INLINE Halves<Floats> upper_halves(Floats a, Floats b) {
+  return Halves<Floats>(_mm256_blend_epi16(__m256i(a), _mm256_srli_epi32(__m256i(b), 16), 0x55));
+}
+INLINE Halves<Doubles> upper_halves(Doubles a, Doubles b) {
+  return Halves<Doubles>(_mm256_blend_epi32(__m256i(a), _mm256_srli_epi64(__m256i(b), 32), 0x55));
 }
 
 // For each 8-bit mask, the positions of its set bits, a byte each.
