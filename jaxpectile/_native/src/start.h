@@ -2,6 +2,7 @@
 // Only the mean need be accurate: the start changes the time taken, never the answer.
 #pragma once
 
+#include "guess.h"
 #include "iteration.h"
 
 namespace jaxpectile {
@@ -93,8 +94,8 @@ using AbovePass = BeyondPass<V, Weighted, true>;
 template <class V, bool Weighted>
 using BelowPass = BeyondPass<V, Weighted, false>;
 
-// Guesses from the moments, then takes a step or two of Halley's method. Distances count from the mean
-// towards the level's tail, which is the upper one if `upward`. `length` is the number of points.
+// Takes a step or two of Halley's method from the guess. Distances count from the mean towards the level's
+// tail, which is the upper one if `upward`. `length` is the number of points.
 template <class V, class BeyondAt>
 INLINE V approach(const BeyondAt& beyond_at, const Moments<V>& moments, Size length, const Level<V>& level, bool upward,
                   Mask<V> active) {
@@ -104,16 +105,9 @@ INLINE V approach(const BeyondAt& beyond_at, const Moments<V>& moments, Size len
   const V major = upward ? level.alpha : level.complement, minor = upward ? level.complement : level.alpha;
   const V excess = major - minor, per_mass = 1 / moments.mass, mean = moments.first * per_mass;
   const V up = moments.high - mean, down = mean - moments.low, reach = upward ? up : down;
-  // In a heavy tail the extremes alone can make most of the variance, so they are mostly left out.
+  const V nearest = reach * (excess / (excess + minor * n));  // the pull of the extreme point alone
   const V variance = abs(moments.second * per_mass - mean * mean);
-  const V deviation = sqrt(max(variance - (up * up + down * down) * (T(0.9) / (n + 128)), variance / 16));
-
-  // A standardised expectile is near 0.38 log(odds); this is that curve, levelling off in the tails.
-  // It is held between the pull of the extreme point alone and the expectile of a uniform law.
-  const V root_odds = sqrt(abs(minor / major)), fourth_root = sqrt(root_odds);
-  const V usual = deviation * (3 * (1 - fourth_root) / (1 + fourth_root));
-  const V nearest = reach * (excess / (excess + minor * n)), uniform = reach * ((1 - root_odds) / (1 + root_odds));
-  V distance = max(max(min(usual, uniform), nearest), V{});
+  V distance = max(max(guess(variance, reach, upward ? down : up, nearest, minor / major, n), nearest), V{});
 
   for (int pass = 0; pass < kMostSteps; ++pass) {
     // Past this, the rounding of the sum would drown the tail.
