@@ -85,7 +85,7 @@ class Bins {
       if (tally.count == 0) continue;
       const T mass = T(tally.mass().rounded()), upper = tally.upper(), lower = tally.lower();
       if (!std::isfinite(upper + lower + mass)) return {};
-      found.push_back({b, tally.low, tally.high, mass, upper, lower, {}, {}});
+      found.push_back({b, tally.range.low, tally.range.high, mass, upper, lower, {}, {}});
     }
     if (found.empty()) return {};
     accumulate(found);

@@ -39,7 +39,7 @@ struct BinMap {
     const Bits<T> bits = load<Bits<T>>(&size) & std::numeric_limits<Bits<T>>::max();
     const int fine = int((bits - load<Bits<T>>(&scale)) >> shift);
     const int out = std::min(std::min(fine, near + ((fine - near) >> kFarShift)), half - 1);
-    return value >= centre ? half + out : half - 1 - out;
+    return half + (out ^ -Bits<T>(value < centre));
   }
 
   // Calls `visit(strip, bins)` for a strip at a time, so that finding the bins can use vectors.
@@ -51,7 +51,10 @@ struct BinMap {
     for (Size begin = 0; begin < points.size; begin += kStrip) {
       const P strip = points.slice(begin, std::min(begin + kStrip, points.size));
       strip.prefetch_for(0, kStrip);
-      for (Size i = 0; i < strip.size; ++i) found[i] = std::max(map(strip.values[i]), strip.weight(i) == 0 ? Bits<T>(map.bins()) : 0);
+      for (Size i = 0; i < strip.size; ++i) {
+        found[i] = map(strip.values[i]);
+        if constexpr (P::weighted) found[i] = std::max(found[i], strip.weights[i] == 0 ? Bits<T>(map.bins()) : 0);
+      }
       if (strip.size < kStrip) std::fill(found + strip.size, found + kStrip, map.bins());
       visit(strip, found);
     }
@@ -72,29 +75,26 @@ class Histogram {
   std::vector<Tallies> by_chunk;
 
   // Each task has tallies of its own to clear and merge, so there are few unless the row is much longer than those.
-  Size chunk_size() const { return std::max<Size>(1 << 17, divide_up(points.size, std::clamp<Size>(points.size / (64 * map.bins()), 8, 64))); }
+  // A place within a task fits 32 bits.
+  Size chunk_size() const {
+    const Size tasks = std::clamp<Size>(points.size / (64 * map.bins()), 8, 64);
+    return std::clamp(divide_up(points.size, tasks), Size(1) << 17, Size(1) << 31);
+  }
   P part(Size c) const { return points.slice(c * chunk, std::min(points.size, (c + 1) * chunk)); }
 
-  struct Choice {
-    const std::vector<Size>& bins;
-    std::vector<std::uint8_t> has;  // by bin
-    std::vector<int> slots;         // by bin: its place among `bins`
-  };
-
-  OUT_OF_LINE Storage<P> gather_chunk(Size c, const Choice& choice) const {
-    std::vector<Size> places;
-    places.reserve(choice.bins.size());
+  // `is_chosen` marks the `chosen` bins.
+  OUT_OF_LINE Storage<P> gather_chunk(Size c, const std::vector<Size>& chosen, const std::uint8_t* is_chosen) const {
+    std::vector<std::uint32_t> places(map.bins());
     Size size = 0;
-    for (const Size bin : choice.bins) places.push_back(std::exchange(size, size + by_chunk[c][bin].count));
+    for (const Size bin : chosen) places[bin] = std::uint32_t(std::exchange(size, size + by_chunk[c][bin].count));
     Storage<P> storage(size);
     if (size == 0) return storage;
-    map.for_strips(part(c), [to = P(storage), wanted = choice.has.data(), slot = choice.slots.data(),
-                             place = places.data()](const P strip, const Bits<T>* bins) {
+    map.for_strips(part(c), [to = P(storage), is_chosen, place = places.data()](const P strip, const Bits<T>* bins) {
       std::uint64_t listed = 0;  // a bit for each point to copy, since a branch on each would be mispredicted
-      UNROLL for (int i = kStrip - 1; i >= 0; --i) listed = 2 * listed + wanted[bins[i]];
+      UNROLL for (int i = kStrip - 1; i >= 0; --i) listed = 2 * listed + is_chosen[bins[i]];
       for (; listed != 0; listed &= listed - 1) {
         const int i = lowest_bit(listed);
-        const Size at = place[slot[bins[i]]]++;
+        const Size at = place[bins[i]]++;
         to.prefetch_next_line(at);  // too many streams for the CPU to follow
         to.set(at, strip.values[i], strip.weight(i));
       }
@@ -122,19 +122,19 @@ class Histogram {
 
   // Copies the points of the `chosen` bins to new storage, one bin after another.
   Storage<P> gather(const std::vector<Size>& chosen) const {
-    Choice choice{chosen, std::vector<std::uint8_t>(map.bins() + 1), std::vector<int>(map.bins())};
+    std::vector<std::uint8_t> is_chosen(map.bins() + 1);
     std::vector<Size> places(by_chunk.size() * chosen.size());  // by chunk, then by slot
     Size size = 0;
     for (std::size_t slot = 0; slot < chosen.size(); ++slot) {
-      choice.has[chosen[slot]] = 1, choice.slots[chosen[slot]] = int(slot);
+      is_chosen[chosen[slot]] = 1;
       for (std::size_t c = 0; c < by_chunk.size(); ++c)
         places[c * chosen.size() + slot] = std::exchange(size, size + by_chunk[c][chosen[slot]].count);
     }
-    if (by_chunk.size() == 1) return gather_chunk(0, choice);
+    if (by_chunk.size() == 1) return gather_chunk(0, chosen, is_chosen.data());
     Storage<P> storage(size);
     // Cores that share no cache are slow to write side by side, so each moves a bin's points all at once.
     threads.for_each(by_chunk.size(), [&](Size c) {
-      const Storage<P> own = gather_chunk(c, choice);
+      const Storage<P> own = gather_chunk(c, chosen, is_chosen.data());
       Size begin = 0;
       for (std::size_t slot = 0; slot < chosen.size(); ++slot) {
         const Size count = by_chunk[c][chosen[slot]].count, place = places[c * chosen.size() + slot];

@@ -37,25 +37,25 @@ struct Wide<double> {
 template <class T, bool Weighted>
 struct Tally {
   Size count = 0;
-  T low = Limits<T>::infinity(), high = -Limits<T>::infinity();
+  Range<T> range;
   Wide<T> sums[Weighted ? 2 : 1];  // of weight times value, and of the weights
 
   INLINE void add(T value, T weight) {
-    ++count, low = min(low, value), high = max(high, value);
+    ++count, widen(range, value);
     sums[0].add(double(weight) * value);
     if constexpr (Weighted) sums[1].add(weight < 0 ? Limits<T>::quiet_NaN() : weight);
   }
   INLINE void merge(const Tally& other) {
-    count += other.count, low = min(low, other.low), high = max(high, other.high);
+    count += other.count, range = {min(range.low, other.range.low), max(range.high, other.range.high)};
     for (int i = 0; i <= Weighted; ++i) sums[i].merge(other.sums[i]);
   }
 
   Wide<T> mass() const { return Weighted ? sums[Weighted] : Wide<T>{double(count)}; }
-  T upper() const { return within(sums[0].less(mass(), low)); }    // the upper tail at `low`
-  T lower() const { return within(-sums[0].less(mass(), high)); }  // the lower tail at `high`
+  T upper() const { return within(sums[0].less(mass(), range.low)); }    // the upper tail at `low`
+  T lower() const { return within(-sums[0].less(mass(), range.high)); }  // the lower tail at `high`
 
  private:
-  T within(double tail) const { return std::isfinite(tail) && (tail < 0 || low == high) ? 0 : T(tail); }
+  T within(double tail) const { return std::isfinite(tail) && (tail < 0 || range.low == range.high) ? 0 : T(tail); }
 };
 
 }  // namespace jaxpectile

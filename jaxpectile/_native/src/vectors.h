@@ -195,6 +195,14 @@ INLINE V plus(V a, V b) { return a + b; }
 template <class V>
 INLINE V min_magnitude(V a, V b) { return min(abs(b), a); }
 
+template <class T>
+struct Range {
+  T low = Limits<T>::infinity(), high = -Limits<T>::infinity();
+};
+
+template <class T>
+INLINE void widen(Range<T>& range, T value) { range = {min(range.low, value), max(range.high, value)}; }
+
 // Combines the lanes pairwise.
 template <class V, class Combine>
 INLINE Element<V> fold(V v, Combine combine) {
@@ -296,6 +304,18 @@ INLINE void transpose([[maybe_unused]] V (&square)[kLanes<V>]) {
 // Single instructions that compilers do not find from the forms above.
 using Floats = Vector<float>;
 using Doubles = Vector<double>;
+
+#if VECTOR_BYTES > 16
+// One store for both ends.
+INLINE void widen(Range<float>& range, float value) {
+  const __m128 ends = _mm_castsi128_ps(_mm_loadu_si64(&range)), both = _mm_set1_ps(value);
+  _mm_storeu_si64(&range, _mm_castps_si128(_mm_blend_ps(_mm_min_ps(ends, both), _mm_max_ps(ends, both), 2)));
+}
+INLINE void widen(Range<double>& range, double value) {
+  const __m128d ends = load<__m128d>(&range), both = _mm_set1_pd(value);
+  store(&range, _mm_blend_pd(_mm_min_pd(ends, both), _mm_max_pd(ends, both), 2));
+}
+#endif
 
 #if VECTOR_BYTES == 64
 INLINE Floats min(Floats a, Floats b) { return _mm512_maskz_min_ps(0xffff, a, b); }
