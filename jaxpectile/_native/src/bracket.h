@@ -10,33 +10,40 @@
 namespace jaxpectile {
 
 // Sums the flanks of a block, as the lower tail at `low` and the upper tail at `high`, and appends the points
-// between them to `inside`. That needs a vector's room to spare. Unrolled like `sweep`, this runs out of registers.
+// between them to `inside`. That needs a vector's room to spare.
 template <class V, class P, class T = typename P::Real>
 Tails<T> read_block(const P block, T low, T high, P& inside) {
   constexpr Size step = kLanes<V>, stretch = kVectorsInStretch * step;
   const Size end = block.size / step * step;
   P kept = inside;  // a local copy stays in registers
-  Tails<V> total, part;
+  Tails<V> total, part, chain;
   Count<V> not_above{};
   V lightest{};
-  for (Size begin = 0; begin < end; begin += stretch) {
-    Tails<V> chain;
-    for (Size i = begin; i < std::min(end, begin + stretch); i += step) {
-      block.prefetch_for(i);
-      const V weight = P::weighted ? load<V>(block.weights + i) : splat<V>(1);
-      const V value = weight != 0 ? load<V>(block.values + i) : splat<V>(low);
-      const Mask<V> over_low = value > low, under_high = value < high, between = over_low & under_high;
-      chain.upper += weight * max(V{}, value - high), chain.lower += weight * max(V{}, low - value);
-      if constexpr (P::weighted) {
-        chain.above += under_high ? V{} : weight, chain.below += over_low ? V{} : weight;
-        lightest = min(lightest, weight);
-        compress(kept.weights + kept.size, weight, between);
-      } else {
-        count_where<V>(under_high, not_above);
-      }
-      kept.size += compress(kept.values + kept.size, value, between);
+  const auto read = [&](Size i) INLINE_LAMBDA {
+    const V weight = P::weighted ? load<V>(block.weights + i) : splat<V>(1);
+    const V value = weight != 0 ? load<V>(block.values + i) : splat<V>(low);
+    const Mask<V> over_low = value > low, under_high = value < high, between = over_low & under_high;
+    const V upper = max(V{}, plus(value, splat<V>(-high))), lower = max(V{}, low - value);
+    if constexpr (P::weighted) {
+      chain.upper = in_order(chain.upper + weight * upper), chain.lower = in_order(chain.lower + weight * lower);
+      chain.above = in_order(plus(under_high ? V{} : weight, chain.above));
+      chain.below = in_order(plus(over_low ? V{} : weight, chain.below));
+      lightest = in_order(min(lightest, weight));
+      compress(kept.weights + kept.size, weight, between);
+    } else {
+      chain.upper = in_order(plus(upper, chain.upper)), chain.lower = in_order(plus(lower, chain.lower));
+      count_where<V>(under_high, not_above);
     }
-    part = part + chain;
+    kept.size += compress(kept.values + kept.size, value, between);
+  };
+  for (Size begin = 0; begin < end; begin += stretch) {
+    if (begin + stretch <= end) {
+      block.prefetch_for(begin, stretch);
+      UNROLL for (int j = 0; j < kVectorsInStretch; ++j) read(begin + j * step);
+    } else {
+      for (Size i = begin; i < end; i += step) read(i);
+    }
+    part = part + std::exchange(chain, {});
     if ((begin + stretch) % (4 * stretch) == 0) total = total + std::exchange(part, {});
   }
   Tails<T> sums = (total + part).fold();

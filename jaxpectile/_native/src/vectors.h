@@ -245,7 +245,7 @@ INLINE int lowest_bit(std::uint64_t bits) {
 // Writes the lanes of `v` that `keep` marks side by side, and returns their number.
 // It may overwrite a whole vector at `to`.
 template <class V>
-INLINE int compress(Element<V>* to, V v, Mask<V> keep) {
+INLINE Size compress(Element<V>* to, V v, Mask<V> keep) {
   int kept = 0;
   UNROLL for (int i = 0; i < kLanes<V>; ++i) {
     to[kept] = lane(v, i);
@@ -329,13 +329,13 @@ INLINE unsigned bits_of(Mask<Doubles> mask) { return _mm512_movepi64_mask(load<_
 INLINE Floats min_magnitude(Floats a, Floats b) { return _mm512_range_ps(a, b, 0b1010); }
 INLINE Doubles min_magnitude(Doubles a, Doubles b) { return _mm512_range_pd(a, b, 0b1010); }
 
-INLINE int compress(float* to, Floats v, Mask<Floats> mask) {
+INLINE Size compress(float* to, Floats v, Mask<Floats> mask) {
   const __mmask16 keep = __mmask16(bits_of(mask));
   _mm512_storeu_ps(to, _mm512_mask_compress_ps(v, keep, v));
   return __builtin_popcount(keep);
 }
 
-INLINE int compress(double* to, Doubles v, Mask<Doubles> mask) {
+INLINE Size compress(double* to, Doubles v, Mask<Doubles> mask) {
   const __mmask8 keep = __mmask8(bits_of(mask));
   _mm512_storeu_pd(to, _mm512_mask_compress_pd(v, keep, v));
   return __builtin_popcount(keep);
@@ -392,14 +392,14 @@ struct SetBits {
 inline constexpr SetBits kSetBits;
 
 template <class T>
-INLINE int compress_words(T* to, Vector<T> v, Mask<Vector<T>> keep) {
-  const int mask = _mm256_movemask_ps(load<__m256>(&keep));
+INLINE Size compress_words(T* to, Vector<T> v, Mask<Vector<T>> keep) {
+  const unsigned mask = _mm256_movemask_ps(load<__m256>(&keep));
   const __m256i order = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128((long long)kSetBits.positions[mask]));
   store(to, _mm256_permutevar8x32_ps(load<__m256>(&v), order));
-  return __builtin_popcount(mask) / int(sizeof(T) / 4);
+  return Size(__builtin_popcountll(mask) / (sizeof(T) / 4));
 }
-INLINE int compress(float* to, Floats v, Mask<Floats> keep) { return compress_words(to, v, keep); }
-INLINE int compress(double* to, Doubles v, Mask<Doubles> keep) { return compress_words(to, v, keep); }
+INLINE Size compress(float* to, Floats v, Mask<Floats> keep) { return compress_words(to, v, keep); }
+INLINE Size compress(double* to, Doubles v, Mask<Doubles> keep) { return compress_words(to, v, keep); }
 #endif
 
 template <class M>
