@@ -42,13 +42,14 @@ class Panels {
   Storage<P> storage;
   Size size = 0, pitch = 0;
 
-  // Copies `Tile` points of each row in the first panels, and asks for the next tile.
+  // Copies `Tile` points of each row in the first panels, and asks for the next tile and its place.
   template <int Tile>
   INLINE void copy_across(const T* from, Size stride, int panels, T* to) const {
     const Size apart = pitch;
     for (int p = 0; p < panels; ++p, from += width, to += apart)
       UNROLL for (int j = 0; j < Tile; ++j) {
         if (p * sizeof(Vector<T>) % kCacheLine == 0) prefetch(from + j * stride, Tile * stride * Size(sizeof(T)));
+        if (j * sizeof(Vector<T>) % kCacheLine == 0) prefetch<true>(to + j * width, Tile * Size(sizeof(Vector<T>)));
         store(to + j * width, load<Vector<T>>(from + j * stride));
       }
   }
