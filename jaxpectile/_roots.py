@@ -39,7 +39,7 @@ def _roots(
     ) -> Outcome:
         search = Search(method, max_steps, counts_steps, names, axes_after, masked=data.weights is None)
         if as_stored and kernel_gives_gradient(search, sample, level):
-            return (value_by_kernel(search, sample.values, level),)
+            return (value_by_kernel(search, sample, level),)
         problem = sample, level, (tables, start)
         root = pooled_fixed_point(search, *problem) if names else fixed_point(search, False, *problem)
         return root.value, root.steps, root.converged

@@ -178,6 +178,33 @@ def test_the_gradient_of_one_level(x64, dtype, shape, axis):
         assert_allclose(gradient, stored(expected), rtol=1e-5)
 
 
+@pytest.mark.parametrize("shape", [(40, 3), (21, 33), (51, 1101), (9, 2**18 + 77)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_gradient_with_weights_or_a_mask(x64, dtype, shape):
+    """The first rows have huge and tiny weights, equal points, a NaN, a bad weight and no weight."""
+    rng, limits = np.random.default_rng(0), np.finfo(dtype)
+    rows, weights = dtype(rng.standard_t(3, shape)), dtype(1 + rng.random(shape))
+    weights[:, 2:] *= rng.random(shape)[:, 2:] < 0.8
+    weights[0] *= limits.max / 2
+    weights[1] *= limits.tiny
+    rows[2], rows[3, 0], weights[4, 0], weights[5] = 3, np.nan, -1, 0
+    rows[weights == 0] = np.nan
+
+    def total(z, alpha, options):
+        value = jxp.expectile(z, alpha, axis=1, keepdims=True, method="native", **options)
+        return value.sum(), value
+
+    for name, given in {"weights": weights, "where": weights != 0}.items():
+        for alpha in dtype([0, 1e-4, 0.5, 0.9]):
+            gradient, value = jax.jit(jax.grad(total, has_aux=True))(rows, alpha, {name: given})
+            value, alpha = np.asarray(value), np.longdouble(alpha)
+            pull = given * np.select([rows > value, rows < value], [alpha, 1 - alpha], 0.5)
+            pull[~np.isfinite(value[:, 0])] = np.nan
+            expected = np.where(given == 0, 0, np.float64(pull / pull.sum(1, keepdims=True)))
+            assert np.isnan(value).sum() == (3 if name == "weights" else 2)
+            assert_allclose(gradient, expected, rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("shape", "weight_shape", "count"),
     [

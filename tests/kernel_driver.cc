@@ -11,7 +11,7 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
   std::mt19937 random(unsigned(rows + length));
   std::cauchy_distribution<T> heavy;
   std::vector<T> values(rows * length), weights(rows * length), pairs(2 * levels), starts(1), results(5 * levels * rows);
-  std::vector<T> gradient(levels == 1 && !Weighted ? rows * length : 0);
+  std::vector<T> gradient(levels == 1 && !(Weighted && leading) ? rows * length : 0);
   for (T& value : values) value = heavy(random);
   for (T& weight : weights) weight = Weighted ? T(random() % 3) : 1;
   const auto at = [&](Size row, Size i, Size size) { return leading ? i * rows + row : row * size + i; };
@@ -61,7 +61,7 @@ int main() {
         for (int form = 0; form < 3 && rows * length < 1000000; ++form, ++cases)
           wrong += failures<float, false>(rows, length, levels, form == 1, form == 2) +
                    failures<double, true>(rows, length, levels, form == 1, form == 2) +
-                   (form != 1 && levels % 2 == 0 ? failures<double, true>(rows, length, levels, false, form == 2, true) : 0);
+                   (form != 1 && levels != 3 ? failures<double, true>(rows, length, levels, false, form == 2, true) : 0);
   std::printf("%d cases, %d wrong\n", cases, wrong);
   return wrong != 0;
 }

@@ -52,6 +52,23 @@ def test_one_level_with_no_weights_against_finite_differences(x64, axis):
     check_grads(lambda alpha: gradient(z, alpha), (0.8,), order=1, eps=1e-6)
 
 
+def test_one_level_with_fixed_weights_against_finite_differences(x64):
+    """The kernel's derivative in the points then moves with the weights too."""
+    gradient = jax.jit(jax.grad(lambda z, w, alpha: (function_of("auto")(z, w, alpha) ** 2).sum()))
+    check_grads(jax.jit(lambda z: function_of("auto")(z, WEIGHTS, 0.8)), (VALUES,), order=1, eps=1e-6)
+    check_grads(gradient, (VALUES, WEIGHTS, 0.8), order=1, eps=1e-6)
+
+
+def test_no_nan_passes_through_an_absent_point():
+    rows, where = np.float32([[1, 3, np.nan], [1, np.nan, 2]]), np.array([[1, 1, 0], [1, 1, 0]], bool)
+
+    def value(z):
+        return jxp.expectile(z, 0.25, where=where, axis=1)
+
+    assert_allclose(jax.jvp(value, (rows,), (rows,))[1], [1.5, np.nan])
+    assert_allclose(jax.grad(lambda z: (value(z) ** 2).sum())(rows), [[2.25, 0.75, 0], [np.nan, np.nan, 0]])
+
+
 @each_route
 def test_third_order_in_the_level(x64, method):
     """On {0, 1} with weights 1 and 3 the expectile is 3α / (1 + 2α)."""

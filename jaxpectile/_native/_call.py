@@ -69,6 +69,12 @@ def _run(
     return [jnp.moveaxis(result, axis, -1) for result in results]
 
 
+def _in_bytes(masked: Sample, axes_after: int) -> Sample:
+    if axes_after or masked.weights is None or masked.weights.shape != masked.values.shape:
+        return masked
+    return Sample(masked.values, masked.weights.astype(np.uint8))
+
+
 def native_root(
     sample: Sample,
     level: Level,
@@ -88,13 +94,7 @@ def native_root(
         masked: Whether each weight is 0 or 1. Along the last axis they then go as bytes, unless rows
             share them.
     """
-    if (
-        masked
-        and axes_after == 0
-        and sample.weights is not None
-        and sample.weights.shape == sample.values.shape
-    ):
-        sample = Sample(sample.values, sample.weights.astype(np.uint8))
+    sample = _in_bytes(sample, axes_after) if masked else sample
     fields = 5 if start is not None else 3 if slope else 1
     (results,) = _run(sample, level, start, (fields * level.alpha.size,), axes_after, slope, max_steps)
     value, *rest = jnp.split(results, fields, axis=-1)
@@ -104,7 +104,8 @@ def native_root(
     return Root(value, gamma, tie_share, steps.astype(jnp.int32), converged.astype(bool))
 
 
-def native_gradient(values: Array, level: Level, axes_after: int) -> tuple[Array, Array]:
-    """The expectile of each row at one level, and its derivative in each point."""
-    results, gradient = _run(Sample(values, None), level, None, (3, values.shape[-1]), axes_after, slope=True)
+def native_gradient(sample: Sample, level: Level, axes_after: int, masked: bool) -> tuple[Array, Array]:
+    """The expectile of each row at one level, and its gradient. Weights need the last axis."""
+    sample = _in_bytes(sample, axes_after) if masked else sample
+    results, gradient = _run(sample, level, None, (3, sample.values.shape[-1]), axes_after, slope=True)
     return results[..., :1], gradient

@@ -69,10 +69,10 @@ struct Batch {
     return row;
   }
 
-  // Some rows along the first dimension, as a batch of their own with no gradient.
+  // Some rows along the first dimension, as a batch of their own. Only contiguous ones keep their gradient.
   Batch part(const Offsets& first, Size count) const {
     Batch some = *this;
-    for (int o = 0; o < kOperands; ++o) some.data[o] = data[o] && o != kGradient ? data[o] + first[o] : nullptr;
+    for (int o = 0; o < kOperands; ++o) some.data[o] = data[o] && (o != kGradient || contiguous()) ? data[o] + first[o] : nullptr;
     some.rows = count, some.dimensions = {{count, dimensions[0].stride}};
     return some;
   }
@@ -83,7 +83,7 @@ struct Batch {
   INLINE Level<T> level(const Offsets& row, Size k) const {
     return {at(kLevels, row, k), at(kLevels, row, levels + k)};
   }
-  bool wants_gradient() const { return !P::weighted && data[kGradient]; }
+  bool wants_gradient() const { return data[kGradient] != nullptr; }
   bool contiguous() const { return length == 1 || (stride[kValues] == 1 && (!P::weighted || stride[kWeights] == 1)); }
 
   // The row in place where it is contiguous, and otherwise copied to `spare`.

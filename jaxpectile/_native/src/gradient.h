@@ -5,11 +5,13 @@
 #include <numeric>
 
 #include "group.h"
+#include "mass.h"
 #include "threads.h"
 
 namespace jaxpectile {
 
 // The derivative is one of three numbers, by the point's side of the value. All are NaN if that is not finite.
+// With weights, it is that number times the point's share.
 template <class V>
 struct Sides {
   V value, above, below, on;
@@ -21,7 +23,7 @@ template <class P, class T = typename P::Real>
 INLINE Sides<T> sides_of(const Batch<P>& batch, const Offsets& row) {
   const Level<T> level = batch.level(row, 0);
   const T value = batch.at(kResults, row, 0), slope = batch.at(kResults, row, 1), share = batch.at(kResults, row, 2);
-  const T unit = std::isfinite(value) && slope > 0 ? 1 / (slope * T(batch.length)) : Limits<T>::quiet_NaN();
+  const T unit = std::isfinite(value) && slope > 0 ? 1 / (slope * T(P::weighted ? 1 : batch.length)) : Limits<T>::quiet_NaN();
   return {value, level.alpha * unit, level.complement * unit, (share * level.complement + (1 - share) * level.alpha) * unit};
 }
 
@@ -43,6 +45,26 @@ INLINE void write_gradient(const Batch<P>& batch, const Offsets& row, Size begin
     store(to + i, wide.at(load<V>(from + i)));
   }
   store(to + last, wide.at(load<V>(from + last)));
+}
+
+// The same with weights, for a contiguous row. An absent point gets 0, even if the value is not finite.
+template <class P, class T = typename P::Real>
+INLINE void write_gradient(const Batch<P>& batch, const Offsets& row, Shares<T> shares, Size begin, Size end) {
+  const Sides<T> sides = sides_of(batch, row);
+  const T *const values = &batch.at(kValues, row, 0), *const weights = &batch.at(kWeights, row, 0);
+  T* const to = &batch.at(kGradient, row, 0);
+  const auto write = [=](auto zero, Size i) INLINE_LAMBDA {
+    using V = decltype(zero);
+    const Sides<V> wide{splat<V>(sides.value), splat<V>(sides.above), splat<V>(sides.below), splat<V>(sides.on)};
+    const V weight = load<V>(weights + i);
+    store(to + i, weight != 0 ? weight * shares.scale * shares.per_mass * wide.at(load<V>(values + i)) : zero);
+  };
+  if (end - begin < kWidth<T>) {
+    for (Size i = begin; i < end; ++i) write(T{}, i);
+    return;
+  }
+  for (Size i = begin; i < end - kWidth<T>; i += kWidth<T>) prefetch<true>(to + i, kStreamAhead), write(Vector<T>{}, i);
+  write(Vector<T>{}, end - kWidth<T>);
 }
 
 // Rows that lie side by side are written a row to a lane.
@@ -82,13 +104,32 @@ void write_gradient(const Group<P>& group, Size begin, Size end) {
   }
 }
 
+template <class P>
+INLINE auto shares_of(const Batch<P>& batch, const Offsets& row) {
+  return Shares<typename P::Real>(&batch.at(kWeights, row, 0), batch.length);
+}
+
+// For whole rows.
+template <class P>
+void write_gradient(const Group<P>& group) {
+  const Batch<P>& batch = group.batch;
+  if constexpr (!P::weighted) write_gradient(group, 0, batch.length);
+  else for (int r = 0; r < group.count; ++r) write_gradient(batch, group.row(r), shares_of(batch, group.row(r)), 0, batch.length);
+}
+
 // For long rows, whose points the threads share.
 template <class P>
 void write_gradient(const Batch<P>& batch, const Offsets& first, int rows, const Threads& threads) {
   bool incomplete = false;
   const Group<P> group{batch, first, rows, incomplete};
-  const Size points = std::max((1 << 16) / rows, 256);
-  threads.for_ranges(batch.length, points, [&](Size begin, Size end) { write_gradient(group, begin, end); });
+  if constexpr (P::weighted) {
+    for (int r = 0; r < rows; ++r) {
+      const auto shares = shares_of(batch, group.row(r));
+      threads.for_ranges(batch.length, 1 << 16, [&](Size begin, Size end) { write_gradient(batch, group.row(r), shares, begin, end); });
+    }
+  } else {
+    threads.for_ranges(batch.length, std::max((1 << 16) / rows, 256), [&](Size begin, Size end) { write_gradient(group, begin, end); });
+  }
 }
 
 }  // namespace jaxpectile

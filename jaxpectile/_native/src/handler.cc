@@ -28,7 +28,7 @@ void run(const Buffers& buffers, const std::array<Shape, kOperands>& shapes, Siz
 }
 
 // `axes_after` counts the axes that follow the sample's, because vmap adds axes in front.
-// A second result asks for the gradient. That needs one level, `slope`, and no weights.
+// A second result asks for the gradient. That needs one level and `slope`, and with weights the last axis.
 // Along the last axis the weights may be bytes.
 ffi::Error expectile(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer weights, ffi::AnyBuffer levels,
                      ffi::AnyBuffer starts, ffi::Result<ffi::AnyBuffer> results, ffi::RemainingRets more,
@@ -47,6 +47,8 @@ ffi::Error expectile(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer
       return ffi::Error::InvalidArgument(
           "jaxpectile: the kernel needs non-empty operands of one rank and, except for a mask, one float type");
   }
+  if (!more.empty() && weighted && axes_after != 0)
+    return ffi::Error::InvalidArgument("jaxpectile: the kernel's gradient needs weights on the last axis");
   const Request request{slope, int(std::min<Size>(max_steps, kMaxPasses))};
   const Threads threads{std::max<Size>(pool.num_threads(), 1),
                         [&pool](std::function<void()> task) { pool.Schedule(std::move(task)); }};

@@ -42,7 +42,7 @@ void by_groups(const Batch<P>& batch, const Threads& threads) {
         const Group<P> group = all.part(i, at_once);
         strategy.solve(group);
         for (int r = 0; r < group.count && incomplete; ++r) rescue_if_needed(batch, group.row(r), spare);
-        if (batch.wants_gradient()) write_gradient(group, 0, batch.length);
+        if (batch.wants_gradient()) write_gradient(group);
       }
     }
   });
@@ -136,8 +136,8 @@ void solve_batch(Batch<P> batch, const Threads& threads, bool from_starts, const
   for (auto& dimension : batch.dimensions)
     if (dimension.stride[kValues] == 1) std::swap(batch.dimensions[0], dimension);
   by_parts(batch, mask, threads, [&](const Batch<P>& part, const Threads& inner) { solve_in_place(part, inner, from_starts); });
-  if (!batch.wants_gradient()) return;
-  // A part would write only a line here and there, so the gradient waits for all of them.
+  if (!batch.wants_gradient() || batch.contiguous()) return;
+  // A part of a table would write only a line here and there, so the gradient waits for all of them.
   const Size run = batch.dimensions[0].size;
   for (Size number = 0; number < batch.rows; number += run) write_gradient(batch, batch.locate(number), int(run), threads);
 }
