@@ -39,15 +39,15 @@ def _in_two_passes(search: Search, sample: Sample, level: Level) -> tuple[Array,
     root = fixed_point(search, True, sample, level, (None, None))
     defined = is_defined(root)
     alpha, complement = (jnp.where(defined, part.reshape(()), 0.5) for part in level)
-    unit = 1 / (jnp.where(defined, root.slope, 1) * (values.shape[-1] if weights is None else 1))
+    units = units_of(sample, ())
+    unit = along(values, units.per_mass) / jnp.where(defined, root.slope, 1)
     tied = root.tie_share * complement + (1 - root.tie_share) * alpha
     undefined = jnp.nan if weights is None else 0  # a NaN factor would reach the derivative in shared weights
     above, below, on = (jnp.where(defined, pull * unit, undefined) for pull in (alpha, complement, tied))
     gradient = jnp.where(values > root.value, above, jnp.where(values < root.value, below, on))
     if weights is None:
         return root.value, gradient
-    units = units_of(sample, ())
-    gradient *= units.masses(values, weights) * along(values, units.per_mass)
+    gradient *= units.masses(values, weights)
     return root.value, jnp.where(weights != 0, jnp.where(defined, gradient, jnp.nan), 0)
 
 

@@ -59,6 +59,14 @@ def test_one_level_with_fixed_weights_against_finite_differences(x64):
     check_grads(gradient, (VALUES, WEIGHTS, 0.8), order=1, eps=1e-6)
 
 
+@pytest.mark.parametrize("method", ["auto", "streaming"])
+def test_points_whose_share_of_the_weight_underflows(method):
+    z, w = np.float32([0, 1]).repeat([1000, 100]), np.float32([1, 1e-36]).repeat([1000, 100])
+    gradient = jax.grad(lambda z: function_of(method)(z, w, 1.0))
+    assert_allclose(gradient(z), z / 100, rtol=1e-5)
+    assert_allclose(jax.jvp(gradient, (z,), (z,))[0], z / 100, rtol=1e-5)
+
+
 def test_no_nan_passes_through_an_absent_point():
     rows, where = np.float32([[1, 3, np.nan], [1, np.nan, 2]]), np.array([[1, 1, 0], [1, 1, 0]], bool)
 

@@ -105,7 +105,7 @@ def native_root(
 
 
 def native_gradient(sample: Sample, level: Level, axes_after: int, masked: bool) -> tuple[Array, Array]:
-    """The expectile of each row at one level, and its gradient. Weights need the last axis."""
+    """The expectile of each row at one level, and its gradient. With weights, `axes_after` must be 0."""
     sample = _in_bytes(sample, axes_after) if masked else sample
     results, gradient = _run(sample, level, None, (3, sample.values.shape[-1]), axes_after, slope=True)
     return results[..., :1], gradient

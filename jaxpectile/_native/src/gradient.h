@@ -11,7 +11,7 @@
 namespace jaxpectile {
 
 // The derivative is one of three numbers, by the point's side of the value. All are NaN if that is not finite.
-// With weights, it is that number times the point's share.
+// With weights, it is that number times the point's weight, in the units of `mass`.
 template <class V>
 struct Sides {
   V value, above, below, on;
@@ -20,10 +20,10 @@ struct Sides {
 };
 
 template <class P, class T = typename P::Real>
-INLINE Sides<T> sides_of(const Batch<P>& batch, const Offsets& row) {
+INLINE Sides<T> sides_of(const Batch<P>& batch, const Offsets& row, T mass) {
   const Level<T> level = batch.level(row, 0);
   const T value = batch.at(kResults, row, 0), slope = batch.at(kResults, row, 1), share = batch.at(kResults, row, 2);
-  const T unit = std::isfinite(value) && slope > 0 ? 1 / (slope * T(P::weighted ? 1 : batch.length)) : Limits<T>::quiet_NaN();
+  const T unit = std::isfinite(value) && slope > 0 ? 1 / (slope * mass) : Limits<T>::quiet_NaN();
   return {value, level.alpha * unit, level.complement * unit, (share * level.complement + (1 - share) * level.alpha) * unit};
 }
 
@@ -31,7 +31,7 @@ INLINE Sides<T> sides_of(const Batch<P>& batch, const Offsets& row) {
 template <class P, class T = typename P::Real>
 INLINE void write_gradient(const Batch<P>& batch, const Offsets& row, Size begin, Size end) {
   using V = Vector<T>;
-  const Sides<T> sides = sides_of(batch, row);
+  const Sides<T> sides = sides_of(batch, row, T(batch.length));
   if (batch.stride[kValues] != 1 || batch.stride[kGradient] != 1 || end - begin < kWidth<T>) {
     for (Size i = begin; i < end; ++i) batch.at(kGradient, row, i) = sides.at(batch.at(kValues, row, i));
     return;
@@ -49,15 +49,15 @@ INLINE void write_gradient(const Batch<P>& batch, const Offsets& row, Size begin
 
 // The same with weights, for a contiguous row. An absent point gets 0, even if the value is not finite.
 template <class P, class T = typename P::Real>
-INLINE void write_gradient(const Batch<P>& batch, const Offsets& row, Shares<T> shares, Size begin, Size end) {
-  const Sides<T> sides = sides_of(batch, row);
+INLINE void write_gradient(const Batch<P>& batch, const Offsets& row, Mass<T> mass, Size begin, Size end) {
+  const Sides<T> sides = sides_of(batch, row, mass.total);
   const T *const values = &batch.at(kValues, row, 0), *const weights = &batch.at(kWeights, row, 0);
   T* const to = &batch.at(kGradient, row, 0);
   const auto write = [=](auto zero, Size i) INLINE_LAMBDA {
     using V = decltype(zero);
     const Sides<V> wide{splat<V>(sides.value), splat<V>(sides.above), splat<V>(sides.below), splat<V>(sides.on)};
     const V weight = load<V>(weights + i);
-    store(to + i, weight != 0 ? weight * shares.scale * shares.per_mass * wide.at(load<V>(values + i)) : zero);
+    store(to + i, weight != 0 ? weight * mass.scale * wide.at(load<V>(values + i)) : zero);
   };
   if (end - begin < kWidth<T>) {
     for (Size i = begin; i < end; ++i) write(T{}, i);
@@ -85,7 +85,7 @@ void write_gradient(const Group<P>& group, Size begin, Size end) {
 
   std::vector<Sides<V>> lanes(panels);
   for (int r = 0; r < std::min<Size>(group.count, panels * width); ++r) {
-    const Sides<T> own = sides_of(batch, group.row(r));
+    const Sides<T> own = sides_of(batch, group.row(r), T(batch.length));
     for (Size at = r; at < panels * width; at += group.count) {
       auto& [value, above, below, on] = lanes[at / width];
       set_lane(value, at % width, own.value), set_lane(above, at % width, own.above);
@@ -105,8 +105,8 @@ void write_gradient(const Group<P>& group, Size begin, Size end) {
 }
 
 template <class P>
-INLINE auto shares_of(const Batch<P>& batch, const Offsets& row) {
-  return Shares<typename P::Real>(&batch.at(kWeights, row, 0), batch.length);
+INLINE auto mass_of(const Batch<P>& batch, const Offsets& row) {
+  return Mass<typename P::Real>(&batch.at(kWeights, row, 0), batch.length);
 }
 
 // For whole rows.
@@ -114,7 +114,7 @@ template <class P>
 void write_gradient(const Group<P>& group) {
   const Batch<P>& batch = group.batch;
   if constexpr (!P::weighted) write_gradient(group, 0, batch.length);
-  else for (int r = 0; r < group.count; ++r) write_gradient(batch, group.row(r), shares_of(batch, group.row(r)), 0, batch.length);
+  else for (int r = 0; r < group.count; ++r) write_gradient(batch, group.row(r), mass_of(batch, group.row(r)), 0, batch.length);
 }
 
 // For long rows, whose points the threads share.
@@ -124,8 +124,8 @@ void write_gradient(const Batch<P>& batch, const Offsets& first, int rows, const
   const Group<P> group{batch, first, rows, incomplete};
   if constexpr (P::weighted) {
     for (int r = 0; r < rows; ++r) {
-      const auto shares = shares_of(batch, group.row(r));
-      threads.for_ranges(batch.length, 1 << 16, [&](Size begin, Size end) { write_gradient(batch, group.row(r), shares, begin, end); });
+      const auto mass = mass_of(batch, group.row(r));
+      threads.for_ranges(batch.length, 1 << 16, [&](Size begin, Size end) { write_gradient(batch, group.row(r), mass, begin, end); });
     }
   } else {
     threads.for_ranges(batch.length, std::max((1 << 16) / rows, 256), [&](Size begin, Size end) { write_gradient(group, begin, end); });

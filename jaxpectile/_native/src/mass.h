@@ -1,7 +1,7 @@
-// Each point's share of the total weight of a row, at any size of the weights.
+// The total weight of a row, in units in which it is safe to multiply by a slope and to divide by.
 #pragma once
 
-#include "sweep.h"
+#include "rescue.h"
 
 namespace jaxpectile {
 
@@ -24,19 +24,16 @@ struct TotalPass {
   INLINE Total<V> sums(Size) const { return {total.whole}; }
 };
 
-// A weight times `scale`, and that times `per_mass`, is its share.
 template <class T>
-struct Shares {
-  T scale = 1, per_mass;
+struct Mass {
+  T scale = 1, total;  // of the weights times `scale`
 
-  Shares(T* first, Size size) {
+  Mass(T* first, Size size) {
     const Points<T, false> weights{first, nullptr, size};
-    T mass = sweep<TotalPass>(weights, scale).sum;
-    if (mass > Limits<T>::max() / 8 || mass < Limits<T>::min()) {
-      scale = T(mass > 1 ? 0x1p-64 : 0x1p64);
-      mass = sweep<TotalPass>(weights, scale).sum;
-    }
-    per_mass = 1 / mass;
+    total = sweep<TotalPass>(weights, scale).sum;
+    if (total >= 1 && total <= T(0x1p32)) return;
+    scale = scale_to(min(max(total, Limits<T>::min()), Limits<T>::max()), 16);
+    total = std::isinf(total) ? sweep<TotalPass>(weights, scale).sum : total * scale;
   }
 };
 

@@ -21,7 +21,7 @@ struct Points {
   T* values;
   T* weights;  // null unless Weighted; a point of weight 0 is absent, whatever it holds
   Size size;
-  Size ahead = kStreamAhead;  // a first read prefetches what lies this many bytes further on, unless it is 0
+  Size ahead = kStreamAhead;  // a first read prefetches what lies this many bytes further on; with 0, `sweep` does not
   Size later = 0;             // bytes from `values` to a pass's share of a later row, or 0 if there is none
 
   Points slice(Size begin, Size end) const {

@@ -42,7 +42,7 @@ struct ChainSum : Chains<V, Count> {
   INLINE ChainSum() : Chains<V, Count>(empty_sum<V>()) {}
 };
 
-// Adds up to 16 terms in pairs, and those in pairs, which takes no more additions than a chain.
+// Adds at most 16 terms in pairs, and those in pairs, which takes no more additions than a chain.
 template <class V>
 struct TreeSum {
   V ones = empty_sum<V>(), twos = ones, fours = ones, eights = ones;

@@ -171,7 +171,8 @@ INLINE V nan_unless(Mask<V> mask, V v) {
   else return V(Mask<V>(v) | ~mask);
 }
 
-// Unchanged. With AVX2, GCC would put off the operations of a long chain, and run out of registers for their terms.
+// Gives v, and makes the compiler compute it here. With AVX2, GCC would put off the operations of a long
+// chain, and run out of registers for their terms.
 template <class V>
 INLINE V in_order(V v) {
 #if VECTOR_BYTES == 32
@@ -187,8 +188,7 @@ INLINE void count_where(Mask<V> mask, Count<V>& count) {
   else count += mask;
 }
 
-// The same bits as a + b. On AMD's cores the adders also take every comparison, minimum and maximum,
-// so with AVX2 this goes to the multipliers.
+// An addition for loops that keep the adders busy. AVX2 has a form of its own, with the same bits.
 template <class V>
 INLINE V plus(V a, V b) { return a + b; }
 
@@ -347,6 +347,7 @@ INLINE Doubles min(Doubles a, Doubles b) { return _mm256_min_pd(a, b); }
 INLINE Doubles max(Doubles a, Doubles b) { return _mm256_max_pd(a, b); }
 INLINE Floats sqrt(Floats v) { return _mm256_sqrt_ps(v); }
 INLINE Doubles sqrt(Doubles v) { return _mm256_sqrt_pd(v); }
+// On AMD's Zen 3 the adders also take every comparison, minimum and maximum, so these go to the multipliers.
 INLINE Floats plus(Floats a, Floats b) { return _mm256_fmadd_ps(a, splat<Floats>(1), b); }
 INLINE Doubles plus(Doubles a, Doubles b) { return _mm256_fmadd_pd(a, splat<Doubles>(1), b); }
 INLINE unsigned bits_of(Mask<Floats> mask) { return _mm256_movemask_ps(load<__m256>(&mask)); }
