@@ -8,7 +8,7 @@ namespace jaxpectile {
 // `ahead` and `behind` are the distances from the mean to the extreme in the level's tail, and to the other.
 // `pull` is how far the first alone would move the expectile. `odds` are those of the level, below 1.
 //
-// The constants are fitted to need the fewest passes on 32 to 16 384 points, at levels from 0.6 to 0.999, from
+// The constants are fitted to land near the expectiles of 32 to 16 384 points, at levels from 0.6 to 0.999, from
 // these laws: normal, uniform, Laplace, Student's t (2, 3 and 5), and exponential and lognormal either way round.
 template <class V, class T>
 INLINE V guess(V variance, V ahead, V behind, V pull, V odds, T points) {
