@@ -35,7 +35,7 @@ struct Points {
       if constexpr (Weighted) prefetch(weights, from + line);
     }
   }
-  INLINE void prefetch_for(Size begin, Size count = 1) const {
+  INLINE void prefetch_for(Size begin, Size count) const {
     UNROLL for (Size line = 0; line < count * Size(sizeof(T)); line += kCacheLine) {
       prefetch(values + begin, ahead + line);
       if constexpr (Weighted) prefetch(weights + begin, ahead + line);

@@ -63,6 +63,7 @@ INLINE auto sweep_block(const P points, Pass pass) {
   }
   if (i < end) {
     if (i + stretch <= end) add_stretch<V>(pass, points, i), end_run(pass), i += stretch;
+    // Less than a stretch is left, which the remainder tells the compiler.
     if (i < end) add_stretch<V>(pass, points, i, (end - i) / step % kVectorsInStretch), end_run(pass);
     end_part(pass);
   }

@@ -164,7 +164,7 @@ INLINE void add_weighted(Mask<V> mask, V& sum, V& mass, V term, V weight) {
   }
 }
 
-// All bits set make a NaN, which takes one quick instruction where a choice may take two.
+// All bits set make a NaN. Spelt as a choice, it makes GCC load and compare the weights a second time.
 template <class V>
 INLINE V nan_unless(Mask<V> mask, V v) {
   if constexpr (kLanes<V> == 1 || sizeof(V) == 64) return mask ? v : splat<V>(Limits<V>::quiet_NaN());
