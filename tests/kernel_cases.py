@@ -109,20 +109,45 @@ def test_bad_rows_leave_their_neighbours_alone(size, count, axis):
     )
 
 
-@pytest.mark.parametrize("size", [40, 300])
+@pytest.mark.parametrize("size", [64, 1037])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_point_at_any_distance_from_the_root(x64, dtype, size):
+def test_columns_that_are_read_once(x64, dtype, size):
+    """Heavy tails come first, so the kernel takes strips. Then each hard sample fills panels of its own."""
+    rng, levels = np.random.default_rng(0), dtype([2**-30, 2**-10, 0.5, 1 - 2**-10, 1 - 2**-20])
+    plain = dtype(rng.standard_t(2, (16, size)))
+    adjacent, broken = plain.copy(), plain.copy()
+    adjacent[:, 8:11], adjacent[:, -3:] = 90 + plain[:, :3], -90 + plain[:, :3]
+    broken[1, 5], broken[2, -1], broken[12, 0] = np.nan, np.inf, -np.inf
+    hard = list(hard_samples(size, dtype).values())
+    panels = [(np.tile(z, (16, 1)), adjacent, -adjacent, plain) for z in hard]
+    rows = np.concatenate([plain, broken, *(panel for group in panels for panel in group), plain[:3]])
+    found = native(rows, levels, None, 1, 0).T
+    assert_array_equal(found[[17, 18, 28]], np.repeat([[np.nan], [np.inf], [-np.inf]], 5, 1))
+    finite = np.isfinite(rows).all(1)
+    cases = {(z.tobytes(), e.tobytes()): (z, e) for z, e in zip(rows[finite], found[finite], strict=True)}
+    assert max(Exact(z).worst(e, levels.tolist()) for z, e in cases.values()) <= 8
+
+
+@pytest.mark.parametrize(
+    ("size", "axis", "minor"),
+    [(40, 1, 2**-3), (300, 1, 2**-3), (300, 0, 2**-10)],
+    ids=["lanes", "rows", "strips"],
+)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_point_at_any_distance_from_the_root(x64, dtype, size, axis, minor):
     """The last step may pass it from either side, or end on it. The gradient's sum shows a miscounted one."""
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
     rows = dtype(rng.standard_t(3, (2000, size)))
     gaps = rng.choice([-1, 1], 2000) * (eps / 8) ** rng.random(2000)
 
     def total(z, alpha):
-        value = jxp.expectile(z, alpha, axis=1, method="native")
+        value = jxp.expectile(jnp.moveaxis(z, 1, axis), alpha, axis=axis, method="native")
         return value.sum(), value
 
-    for alpha in dtype([0.125, 0.875]):
-        rows[:, 0] = total(rows[:, 1:], alpha)[1] + gaps
+    for alpha in dtype([minor, 1 - minor]):
+        # The point follows an extreme one, which may hide it. The first rows stay ordinary.
+        rows[:, 1] = np.where(np.arange(2000) % 2, rows[:, 1], np.sign(alpha - 0.5) * abs(rows).max(1))
+        rows[16:, 0] = (total(rows[:, 1:], alpha)[1] + gaps)[16:]
         gradient, value = jax.jit(jax.grad(total, has_aux=True))(rows, alpha)
         residuals = np.longdouble(rows) - np.asarray(value)[:, None]
         pull = np.where(residuals > 0, alpha, 1 - alpha)

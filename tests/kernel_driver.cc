@@ -7,7 +7,7 @@
 using namespace jaxpectile;
 
 template <class T, bool Weighted>
-int failures(Size rows, Size length, Size levels, bool leading, bool from_starts, bool masked = false) {
+int failures(Size rows, Size length, Size levels, bool leading, bool from_starts, bool masked = false, double alpha = 0) {
   std::mt19937 random(unsigned(rows + length));
   std::cauchy_distribution<T> heavy;
   std::vector<T> values(rows * length), weights(rows * length), pairs(2 * levels), starts(1), results(5 * levels * rows);
@@ -17,10 +17,10 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
   const auto at = [&](Size row, Size i, Size size) { return leading ? i * rows + row : row * size + i; };
   for (Size row = 0; row < rows; ++row) weights[at(row, 0, length)] = 1;
   values[at(rows - 1, 0, length)] = Limits<T>::quiet_NaN();
-  if (rows > 2) values[at(1, 0, length)] = Limits<T>::max();
+  if (rows > 2) values[at(rows - 2, 0, length)] = Limits<T>::max();
   for (Size k = 0; k < levels; ++k) {
     // Two levels are extreme ones, which have passes of their own.
-    pairs[k] = levels == 2 ? T(k ? 0.9995 : 0.0005) : T(k + 1) / T(levels + 2);
+    pairs[k] = alpha ? T(alpha) : levels == 2 ? T(k ? 0.9995 : 0.0005) : T(k + 1) / T(levels + 2);
     pairs[levels + k] = 1 - pairs[k];
   }
 
@@ -62,6 +62,9 @@ int main() {
           wrong += failures<float, false>(rows, length, levels, form == 1, form == 2) +
                    failures<double, true>(rows, length, levels, form == 1, form == 2) +
                    (form != 1 && levels != 3 ? failures<double, true>(rows, length, levels, false, form == 2, true) : 0);
+  for (Size length : {3, 64, 71, 1039, 8192})
+    for (double alpha : {0.0005, 0.5, 0.9995})  // these have strips
+      wrong += failures<float, false>(length > 2000 ? 75 : 531, length, 1, true, false, false, alpha), ++cases;
   std::printf("%d cases, %d wrong\n", cases, wrong);
   return wrong != 0;
 }

@@ -1,4 +1,4 @@
-// Chooses a strategy from the shapes alone, and shares the rows among the threads.
+// Chooses a strategy from the shapes, and shares the rows among the threads.
 #pragma once
 
 #include "bins.h"
@@ -9,6 +9,7 @@
 #include "rescue.h"
 #include "rows.h"
 #include "staging.h"
+#include "strips.h"
 
 namespace jaxpectile {
 
@@ -23,8 +24,8 @@ INLINE void rescue_if_needed(const Batch<P>& batch, const Offsets& row, Storage<
 
 // For strategies that solve a group of rows at once.
 template <class Strategy, class P>
-void by_groups(const Batch<P>& batch, const Threads& threads) {
-  const int at_once = Strategy::rows_at_once(batch);
+void by_groups(const Batch<P>& batch, const Threads& threads, int groups_at_once = 1) {
+  const int at_once = groups_at_once * Strategy::rows_at_once(batch);
   const Size run = batch.dimensions[0].size;
   // Prefetching starts afresh in each task, so a large batch gets long tasks.
   const Size work_in_row = batch.length + 16 * batch.levels;
@@ -46,6 +47,18 @@ void by_groups(const Batch<P>& batch, const Threads& threads) {
       }
     }
   });
+}
+
+// Tries the strips of each side in turn, and then the lanes.
+template <int Side = -1, class P>
+void by_strips_or_lanes(const Batch<P>& batch, const Threads& threads) {
+  if constexpr (P::weighted || Side > 1) {
+    by_groups<LanesStrategy<P>>(batch, threads);
+  } else {
+    using Strips = StripsStrategy<P, Side>;
+    if (Strips::suits(batch)) by_groups<Strips>(batch, threads, Strips::groups_at_once(batch, threads.count));
+    else by_strips_or_lanes<Side + 1>(batch, threads);
+  }
 }
 
 // Calls `solve(row, spare, threads)` for each row. The threads take a row each, or share one where rows are few.
@@ -116,7 +129,7 @@ void solve_in_place(const Batch<P>& batch, const Threads& threads, bool from_sta
   } else if (bins_pay(batch)) {
     by_bins(batch, threads);
   } else if (length < width || (fills_lanes && length <= (batch.contiguous() ? 16 * width : kLongestStridedRow))) {
-    by_groups<LanesStrategy<P>>(batch, threads);
+    by_strips_or_lanes(batch, threads);
   } else if (length >= 1 << 18) {
     by_bracket(batch, threads);
   } else {

@@ -1,4 +1,4 @@
-// A parallel loop on borrowed threads. Callers cut work into tasks by its size alone, never by the
+// A parallel loop on borrowed threads. Callers cut a sum into tasks by its size alone, never by the
 // number of threads, so the bits of a result do not depend on the machine's load.
 #pragma once
 
