@@ -302,6 +302,23 @@ def test_expectiles_in_the_wide_bins_and_beyond_them(x64, dtype):
         assert Exact(z, weights).worst(found, levels) <= 8
 
 
+@pytest.mark.parametrize(
+    ("shape", "count"), [((3, 1), 99), ((1, 2), 1003), ((3, 300), 1003), ((2, 1500), 301), ((1, 5003), 9001)]
+)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_very_many_levels_of_few_rows(weighted, shape, count):
+    rng = np.random.default_rng(0)
+    rows, levels = np.float32(rng.standard_t(2, shape)), np.float32(rng.random(count))
+    weights = hard_weights(shape[1], np.float32) if weighted else None
+    levels[:3], levels[-2:], rows[2:, 0] = (np.nan, -0.1, 1.1), (0, 1), np.nan
+    found = np.asarray(jxp.expectile(rows, jnp.asarray(levels), weights=weights, axis=1, method="native"))
+    assert np.isnan(found[:3]).all() and np.isnan(found[:, 2:]).all()
+    for z, column in zip(rows[:2], found.T, strict=False):
+        assert Exact(z, weights).worst(column[3:-2], levels[3:-2].tolist()) <= 8
+        present = z[weights > 0] if weighted else z
+        assert_array_equal(column[-2:], [present.min(), present.max()])
+
+
 def test_crowded_bins():
     rng, levels = np.random.default_rng(0), np.linspace(1e-9, 1 - 1e-9, 40)
     row = np.float32(

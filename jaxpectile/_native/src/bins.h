@@ -14,7 +14,7 @@ class Bins {
   using Levels = std::vector<Level<T>>;
 
   // More bins leave less to copy, but each has a cost of its own.
-  static constexpr Size kPointsForBin = 96, kBinsForLevel = 24, kBinsForAnyLevel = 1536;
+  static constexpr Size kPointsForBin = 96, kLevelsForBin = 4, kBinsForLevel = 24, kBinsForAnyLevel = 1536;
 
   struct Bin {
     Size number;  // in its histogram
@@ -57,8 +57,10 @@ class Bins {
 
   // The bins that hold an expectile, or to which rounding may carry an iterate. Equal points need no copy.
   static std::vector<Size> needed(const std::vector<Bin>& some, const Levels& levels) {
-    std::vector<char> marks(some.size(), levels.empty());
-    for (const Level<T>& level : levels) {
+    const bool takes_all = levels.empty() || levels.size() > 4 * some.size();  // the search would cost more than the copy
+    std::vector<char> marks(some.size(), takes_all);
+    for (std::size_t k = 0; k < levels.size() && !takes_all; ++k) {
+      const Level<T>& level = levels[k];
       if (!level.interior()) continue;
       const auto near = [&](const Tails<T>& t, T x) {
         return abs(level.balance(t)) <= 16 * Limits<T>::epsilon() * (level.gross(t) + level.slope(t) * abs(x));
@@ -77,7 +79,8 @@ class Bins {
   // Gives no bins if a sum is not finite.
   std::vector<Bin> split(const P& points, const Levels& levels, const Threads& threads, int depth) {
     const Size useful = levels.empty() ? kBinsForAnyLevel : kBinsForLevel * Size(levels.size());
-    const Histogram<P> histogram(points, std::min(points.size / kPointsForBin, useful), threads);
+    const Size affordable = points.size / kPointsForBin + std::min(Size(levels.size()), points.size) / kLevelsForBin;
+    const Histogram<P> histogram(points, std::min(affordable, useful), threads);
     std::vector<Bin> found;
     found.reserve(histogram.tallies.size());
     for (Size b = 0; b < Size(histogram.tallies.size()); ++b) {

@@ -12,6 +12,7 @@ template <class V>
 struct Level {
   V alpha, complement;
 
+  INLINE Mask<V> valid() const { return (alpha >= 0) & (complement >= 0); }
   INLINE Mask<V> interior() const { return (alpha > 0) & (complement > 0); }
   INLINE V balance(const Tails<V>& t) const { return alpha * t.upper - complement * t.lower; }
   INLINE V gross(const Tails<V>& t) const { return alpha * t.upper + complement * t.lower; }

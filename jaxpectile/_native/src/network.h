@@ -13,7 +13,6 @@ template <class P>
 struct NetworkStrategy {
   using T = typename P::Real;
   using V = Vector<T>;
-  using Positions = std::array<Size, kWidth<T>>;
   static constexpr int width = kWidth<T>;
 
   static int rows_at_once(const Batch<P>&) { return width; }
@@ -78,12 +77,13 @@ struct NetworkStrategy {
     for (Size i = 0; i < length; ++i) store(odds.values + i * width, gaps[i + 1].lower / gaps[i].upper);
   }
 
-  // In each lane, the gap after the last point whose key is at most the target.
-  INLINE Flanks<V> bisect(const T* keys, V target) const {
+  // In each lane j, the gap after the last point whose key is at most the target, in the row of lane `row_of(j)`.
+  template <class RowOf>
+  INLINE Flanks<V> bisect(const T* keys, V target, RowOf row_of) const {
     Size found[width];
     T targets[width];
     store(targets, target);
-    for (int j = 0; j < width; ++j) found[j] = j;
+    for (int j = 0; j < width; ++j) found[j] = row_of(j);
     for (Size left = length; left > 1; left -= left / 2) {
       const Size jump = left / 2 * width;
       UNROLL for (int j = 0; j < width; ++j) found[j] += jump & -Size(keys[found[j] + jump] <= targets[j]);
@@ -91,15 +91,49 @@ struct NetworkStrategy {
     Flanks<V> flanks{};
     for (int j = 0; j < width; ++j) {
       const Flanks<V>& gap = gaps[found[j] / width + (keys[found[j]] <= targets[j])];
-      set_lane(flanks.low, j, lane(gap.low, j)), set_lane(flanks.high, j, lane(gap.high, j));
-      set_lane(flanks.lower, j, lane(gap.lower, j)), set_lane(flanks.upper, j, lane(gap.upper, j));
-      set_lane(flanks.below, j, lane(gap.below, j)), set_lane(flanks.above, j, lane(gap.above, j));
+      const int r = row_of(j);
+      set_lane(flanks.low, j, lane(gap.low, r)), set_lane(flanks.high, j, lane(gap.high, r));
+      set_lane(flanks.lower, j, lane(gap.lower, r)), set_lane(flanks.upper, j, lane(gap.upper, r));
+      set_lane(flanks.below, j, lane(gap.below, r)), set_lane(flanks.above, j, lane(gap.above, r));
     }
     return flanks;
   }
 
+  template <class RowOf>
+  INLINE Root<V> root_at(const Level<V>& level, Mask<V> usable, const Request& request, RowOf row_of) const {
+    const Flanks<V> gap = bisect(odds.values, level.alpha / level.complement, row_of);
+    // A step carries the rounding of its start, so start from the end of the gap that weighs more.
+    const V x = level.alpha * gap.above > level.complement * gap.below ? gap.high : gap.low;
+    const Tails<V> t = gap.tails(x);
+    const Mask<V> good = usable & level.interior() & sound(t, level, x, request);
+    Root<V> root;
+    root.value = good ? min(gap.high, max(gap.low, x + level.balance(t) / level.slope(t))) : root.value;
+    if (request.slope) {
+      const auto tails_at = [&](V at, Mask<V>) { return bisect(points.values, at, row_of).tails(at); };
+      root.slope = level.slope(t) / (t.above + t.below);
+      resolve_ties(root, tails_at, level, (root.value == gap.low) | (root.value == gap.high));
+    }
+    return root;
+  }
+
+  // Where rows would leave most lanes idle, the lanes take the levels of row r.
+  void solve_alone(const Group<P>& group, int r, bool usable) const {
+    const Batch<P>& batch = group.batch;
+    const Offsets row = group.row(r);
+    for (Size k = 0; k < batch.levels; k += width) {
+      const int count = int(std::min<Size>(width, batch.levels - k));
+      Level<V> level{};
+      UNROLL for (int j = 0; j < width; ++j) {
+        const Level<T> own = batch.level(row, k + std::min(j, count - 1));
+        set_lane(level.alpha, j, own.alpha), set_lane(level.complement, j, own.complement);
+      }
+      const Root<V> root = root_at(level, splat<V>(usable) != 0, batch.request, [r](int) { return r; });
+      group.incomplete |= any(Mask<V>(root.value != root.value));
+      for (int j = 0; j < count; ++j) batch.write(row, k + j, root, j);
+    }
+  }
+
   void solve(const Group<P>& group) {
-    const Request& request = group.batch.request;
     length = group.batch.length;
     panels.copy_from(group);
     points = panels[0];
@@ -107,22 +141,11 @@ struct NetworkStrategy {
     sort();
     tabulate();
     usable = usable & (gaps[0].upper + gaps[length].lower <= Limits<V>::max());
-    const auto tails_at = [&](V x, Mask<V>) { return bisect(points.values, x).tails(x); };
-    for (Size k = 0; k < group.batch.levels; ++k) {
-      const Level<V> level = group.level(k);
-      const Flanks<V> gap = bisect(odds.values, level.alpha / level.complement);
-      // A step carries the rounding of its start, so start from the end of the gap that weighs more.
-      const V x = level.alpha * gap.above > level.complement * gap.below ? gap.high : gap.low;
-      const Tails<V> t = gap.tails(x);
-      const Mask<V> good = usable & level.interior() & sound(t, level, x, request);
-      Root<V> root;
-      root.value = good ? min(gap.high, max(gap.low, x + level.balance(t) / level.slope(t))) : root.value;
-      if (request.slope) {
-        root.slope = level.slope(t) / (t.above + t.below);
-        resolve_ties(root, tails_at, level, (root.value == gap.low) | (root.value == gap.high));
-      }
-      group.write(k, root);
-    }
+    if (2 * group.count <= width)
+      for (int r = 0; r < group.count; ++r) solve_alone(group, r, lane(usable, r));
+    else
+      for (Size k = 0; k < group.batch.levels; ++k)
+        group.write(k, root_at(group.level(k), usable, group.batch.request, [](int j) { return j; }));
   }
 };
 

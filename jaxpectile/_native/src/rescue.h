@@ -74,7 +74,7 @@ class Rescue {
   explicit Rescue(const P& row) : points(row), survey(sweep<SurveyPass>(row)) {}
 
   Root<T> solve(const Level<T>& level, const T* start, Size levels, const Request& request) {
-    if (survey.faults > 0 || survey.heaviest == 0 || !(level.alpha >= 0 && level.complement >= 0)) return {};
+    if (survey.faults > 0 || survey.heaviest == 0 || !level.valid()) return {};
     if (level.alpha == 0) return extreme(survey.low, 1, request);
     if (level.complement == 0) return extreme(survey.high, 0, request);
     if (std::isinf(survey.low) || std::isinf(survey.high)) {

@@ -5,6 +5,7 @@
 #include "bracket.h"
 #include "gradient.h"
 #include "lanes.h"
+#include "lone_point.h"
 #include "network.h"
 #include "rescue.h"
 #include "rows.h"
@@ -14,6 +15,7 @@
 namespace jaxpectile {
 
 constexpr Size kPointsInTask = 1 << 15;
+constexpr Size kPointsInLevel = 16;  // that cost as much as a level does beyond its passes
 constexpr Size kLongestStridedRow = 1 << 13;  // that goes to a lane; _call.py has this limit too
 
 template <class P>
@@ -28,7 +30,7 @@ void by_groups(const Batch<P>& batch, const Threads& threads, int groups_at_once
   const int at_once = groups_at_once * Strategy::rows_at_once(batch);
   const Size run = batch.dimensions[0].size;
   // Prefetching starts afresh in each task, so a large batch gets long tasks.
-  const Size work_in_row = batch.length + 16 * batch.levels;
+  const Size work_in_row = batch.length + kPointsInLevel * batch.levels;
   const Size work_in_task = std::clamp(batch.rows * work_in_row / 32, kPointsInTask, 16 * kPointsInTask);
   const Size rows_in_task = divide_up(work_in_task, at_once * work_in_row) * at_once;
   const Size tasks_in_run = divide_up(run, rows_in_task), tasks = batch.rows / run * tasks_in_run;
@@ -65,7 +67,7 @@ void by_strips_or_lanes(const Batch<P>& batch, const Threads& threads) {
 template <class P, class Solve>
 void by_rows(const Batch<P>& batch, const Threads& threads, const Solve& solve) {
   const Threads alone;
-  const bool few = batch.rows < 4 * threads.count && batch.length >= 4 * kPointsInTask;
+  const bool few = batch.rows < 4 * threads.count && batch.length + kPointsInLevel * batch.levels >= 4 * kPointsInTask;
   (few ? alone : threads).share(batch.rows, [&](const auto& next) {
     Storage<P> spare;
     for (Size number; next(number);) {
@@ -92,6 +94,7 @@ void by_bins(const Batch<P>& batch, const Threads& threads) {
   constexpr Size kLevelsInTask = 64;
   by_rows(batch, threads, [&](const Offsets& row, Storage<P>& spare, const Threads& inner) {
     std::vector<Level<typename P::Real>> levels;
+    levels.reserve(batch.levels);
     for (Size k = 0; k < batch.levels; ++k) levels.push_back(batch.level(row, k));
     const Bins<P> bins(batch.points(row, spare), levels, inner);
     inner.for_each(divide_up(batch.levels, kLevelsInTask), [&](Size task) {
@@ -102,19 +105,22 @@ void by_bins(const Batch<P>& batch, const Threads& threads) {
   });
 }
 
-// A sort takes about as long as log2(N)^2 / 4 levels, and as long for one row as for a vector's worth.
-template <class P>
-bool network_pays(const Batch<P>& batch) {
-  constexpr Size width = kWidth<typename P::Real>;
-  const double depth = std::log2(double(batch.length)), levels = std::max(depth * depth / 4, width / 2 + 2.0);
-  return batch.length <= kLongestSortedRow && batch.levels * std::min(batch.dimensions[0].size, width) > levels * width;
-}
-
 // Bins take a point at a time, and setting them up takes as long as some 12 000 points.
 template <class P>
 bool bins_pay(const Batch<P>& batch) {
   constexpr Size width = kWidth<typename P::Real>;
-  return batch.length > kLongestSortedRow && batch.levels > width + 4 + width * 12000 / batch.length;
+  return batch.length > kLongestSortedRow / 4 && batch.levels > width + 4 + width * 12000 / batch.length;
+}
+
+// A sort takes about as long as log2(N)^2 / 4 levels, and as long for one row as for a vector's worth.
+// So for a few rows it beats the bins only by its cheaper levels.
+template <class P>
+bool network_pays(const Batch<P>& batch) {
+  constexpr Size width = kWidth<typename P::Real>;
+  const double depth = std::log2(double(batch.length)), levels = std::max(depth * depth / 4, width / 2 + 2.0);
+  const Size rows = std::min(batch.dimensions[0].size, width);
+  if (2 * rows <= width && rows * batch.levels < batch.length && bins_pay(batch)) return false;
+  return batch.length <= kLongestSortedRow && batch.levels * rows > levels * width;
 }
 
 template <class P>
@@ -124,6 +130,8 @@ void solve_in_place(const Batch<P>& batch, const Threads& threads, bool from_sta
   const bool fills_lanes = 2 * batch.dimensions[0].size >= width;
   if (from_starts) {
     by_rows(batch, threads, [&](const Offsets& row, Storage<P>& spare, const Threads&) { rescue(batch, row, spare, true); });
+  } else if (length == 1 && !P::weighted && batch.fields == 1) {
+    by_groups<LonePointStrategy<P>>(batch, threads);
   } else if (network_pays(batch)) {
     by_groups<NetworkStrategy<P>>(batch, threads);
   } else if (bins_pay(batch)) {
