@@ -11,8 +11,18 @@ from benchmarks.timing import Figure, agree, heavy_tailed, in_turns
 from jaxpectile._choice import plain_method
 from jaxpectile._problem import most_streamed_levels, read_problem
 
-SHAPES = [(1, 100), (1, 10**4), (1, 10**6), (30, 30), (30, 10**4), (3000, 8), (3000, 300)]
-WEIGHTED_SHAPES = [(1, 200_000), (60, 5000), (500, 600), (2000, 100)]
+SHAPES = [
+    (1, 100),
+    (1, 2000),
+    (1, 10**4),
+    (1, 10**6),
+    (30, 30),
+    (30, 10**4),
+    (30_000, 1),
+    (3000, 8),
+    (3000, 300),
+]
+WEIGHTED_SHAPES = [(1, 700), (1, 200_000), (30, 200), (60, 5000), (500, 600), (2000, 100)]
 
 
 def behind(rows: int, length: int, weighted: bool) -> Iterator[tuple[Figure, Figure]]:
@@ -20,7 +30,8 @@ def behind(rows: int, length: int, weighted: bool) -> Iterator[tuple[Figure, Fig
     methods = ["auto", "streaming", "two_sided"] + ["native"] * (jxp.choose_method([0.0]) == "native")
     z, weights = heavy_tailed((rows, length)), abs(heavy_tailed((rows, length), seed=1)) if weighted else None
     limit = most_streamed_levels(read_problem(z, 0.5, weights, -1, None)[0])
-    for count in sorted({1, 6, 300} | {int(n) for n in (limit, limit + 1) if n < 1000}):
+    most = 30_000 if z.size <= 10**4 and rows == 1 else 300
+    for count in sorted({1, 6, 300, most} | {int(n) for n in (limit, limit + 1) if n < 1000}):
         calls = [ours(z, levels_of(count), method=method, weights=weights) for method in methods]
         for call in calls[1:]:
             agree(call(), calls[0](), 1e-5)

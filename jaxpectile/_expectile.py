@@ -11,8 +11,15 @@ from jaxpectile import _population as population
 from jaxpectile._arguments import Axis
 from jaxpectile._choice import general_limit, plain_method
 from jaxpectile._iteration import MAX_COUNT
-from jaxpectile._methods import EAGER
-from jaxpectile._problem import concrete_on_a_cpu, platform_of, read_problem, read_start, resolve_method
+from jaxpectile._methods import EAGER, PLAIN
+from jaxpectile._problem import (
+    concrete_on_a_cpu,
+    most_streamed_levels,
+    platform_of,
+    read_problem,
+    read_start,
+    resolve_method,
+)
 from jaxpectile._roots import expectile_of, solution_of
 from jaxpectile.distributions import Distribution
 
@@ -153,7 +160,7 @@ def choose_method(
 ) -> str:
     """The method that `expectile` runs for these arguments when `method` is `"auto"`.
 
-    For traced arrays the answer is that for JAX's default device.
+    For traced arrays the answer is that for JAX's default device, as if no `vmap` enclosed the call.
 
     Examples:
         >>> jxp.choose_method(jxp.SortedSample([1.0, 2.0, 7.0]), 0.9)
@@ -163,6 +170,8 @@ def choose_method(
         return population.read_method("auto")
     data, pair = read_problem(a, alpha, weights, axis, where, axis_name=axis_name)
     method = resolve_method("auto", data, pair.size // 2)
+    if method == PLAIN:
+        return plain_method(pair.size // 2, most_streamed_levels(data))
     if method != "auto":
         return method
     on_a_cpu = platform_of(*data.arrays) == "cpu"

@@ -67,7 +67,8 @@ def _sort_pays(data: Data, points: int) -> bool:
         return False
     if points <= MOST_STREAMED_LEVELS:
         return False
-    return platform_of(*data.arrays) != "cpu" or points > PASSES_FOR_A_LEVEL * most_streamed_levels(data)
+    on_a_cpu = platform_of(*data.arrays) == "cpu"
+    return not on_a_cpu or points > PASSES_FOR_A_LEVEL * most_streamed_levels(data, may_be_mapped=True)
 
 
 @jax.jit(static_argnums=(2, 3))

@@ -1,5 +1,7 @@
 """The methods that find the expectiles of a batch of samples."""
 
+import functools
+import math
 from dataclasses import dataclass
 
 import jax
@@ -9,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxpectile._balance import sample_balance
 from jaxpectile._blocks import Blocks, blocks_pay, sort_in_blocks
-from jaxpectile._choice import general_limit, plain_method
+from jaxpectile._choice import cpu_limit, general_limit, kind_of, plain_method
 from jaxpectile._iteration import iterate, with_slope
 from jaxpectile._native import native_root
 from jaxpectile._samples import (
@@ -28,11 +30,14 @@ from jaxpectile._sorted import Sorted, sort_row
 from jaxpectile._stages import along
 from jaxpectile._start import from_knots, guess
 from jaxpectile._tails import Level, Root, nan_tangent_unless
+from jaxpectile._vmaps import seeing_vmaps
 
 METHODS = ("auto", "one_sided", "two_sided", "streaming", "native")
 # "auto" for a call that runs at once on a CPU. It skips the plain method, which is most of the tracing, so
 # a result that turns out to be traced must be dropped. It still compiles anywhere, as dead code may.
 EAGER = "eager"
+# "auto" on one CPU device without the kernel.
+PLAIN = "plain"
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,21 @@ class Search:
         self, sample: Sample, level: Level, extras: tuple[Sorted | None, Array | None], slope: bool
     ) -> Root:
         tables, start = extras
+        solve = functools.partial(self._solve, slope, tables, start)
+        if self.method in ("auto", "native", PLAIN) and tables is None and start is None:
+            return seeing_vmaps(solve)(sample, level)
+        return solve(1, sample, level)
+
+    def _solve(
+        self,
+        slope: bool,
+        tables: Sorted | None,
+        start: Array | None,
+        copies: int,
+        sample: Sample,
+        level: Level,
+    ) -> Root:
+        *batch, length = sample.values.shape
 
         def plain(method: str) -> Root:
             def solve_rows(rows: Sample, tables: Sorted | None, start: Array | None) -> Root:
@@ -97,8 +117,11 @@ class Search:
             shapes = jax.eval_shape(native)
             return lax.platform_dependent(cpu=native, default=lambda: jax.tree.map(jnp.zeros_like, shapes))
         if self.method == "auto":
-            elsewhere = plain_method(level.alpha.size, general_limit(sample.values.shape[-1]))
+            elsewhere = plain_method(level.alpha.size, general_limit(length))
             return lax.platform_dependent(cpu=native, default=lambda: plain(elsewhere))
+        if self.method == PLAIN:
+            kind = kind_of(sample.values.dtype, sample.weights is not None)
+            return plain(plain_method(level.alpha.size, cpu_limit(copies * math.prod(batch), length, kind)))
         return plain(self.method)
 
 

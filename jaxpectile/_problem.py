@@ -11,10 +11,10 @@ from jax import lax
 
 from jaxpectile import _arguments as arguments
 from jaxpectile._arguments import Axis, Shape
-from jaxpectile._choice import cpu_limit, general_limit, plain_method
+from jaxpectile._choice import cpu_limit, general_limit, kind_of, plain_method
 from jaxpectile._data import Data
 from jaxpectile._grid import read_points
-from jaxpectile._methods import METHODS
+from jaxpectile._methods import METHODS, PLAIN
 from jaxpectile._native import kernel_info
 from jaxpectile._placement import LOCAL
 from jaxpectile._samples import AxisNames
@@ -103,17 +103,24 @@ def concrete_on_a_cpu(*arrays: Any) -> bool:
     return platform_of() == "cpu"
 
 
-def most_streamed_levels(data: Data) -> float:
+def _on_one_cpu(data: Data) -> bool:
+    return not data.axis_names and data.placement == LOCAL and platform_of(*data.arrays) == "cpu"
+
+
+def most_streamed_levels(data: Data, may_be_mapped: bool = False) -> float:
     """A CPU has limits of its own, which were measured on one device."""
-    if data.axis_names or data.placement != LOCAL or platform_of(*data.arrays) != "cpu":
+    if not _on_one_cpu(data):
         return general_limit(data.length)
     weighted = data.weights is not None or data.where is not None or data.omit_nan
-    kind = "weighted" if weighted else data.working_type.name
-    return cpu_limit(math.prod(data.batch_shape), data.length, kind)
+    kind = kind_of(data.working_type, weighted)
+    return cpu_limit(math.prod(data.batch_shape), data.length, kind, may_be_mapped)
 
 
 def resolve_method(method: str, data: Data, levels: int) -> str:
-    """Settles all that the shapes and the placement can. `"auto"` remains where the platform decides."""
+    """Settles all that the shapes and the placement can.
+
+    `"auto"` remains where the platform decides, and `PLAIN` where the `vmap`s around the call do.
+    """
     arguments.option(method, "method", METHODS)
     if method == "native":
         if not kernel_info().available:
@@ -135,5 +142,5 @@ def resolve_method(method: str, data: Data, levels: int) -> str:
         or data.placement.on_hidden_mesh
         or not kernel_info().available
     ):
-        return plain_method(levels, most_streamed_levels(data))
+        return PLAIN if _on_one_cpu(data) else plain_method(levels, general_limit(data.length))
     return "auto"

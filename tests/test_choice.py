@@ -37,26 +37,21 @@ def test_a_program_for_a_gpu_sorts_beyond_the_limit(shape, limit):
     assert sorts(lambda z: jxp.expectile(z, np.linspace(0, 1, limit + 1)), z)
 
 
-@pytest.mark.parametrize(("shape", "limit"), GENERAL_LIMITS)
-def test_small_samples_have_the_same_limits_without_the_kernel(no_kernel, shape, limit):
-    assert around(limit, np.ones(shape, np.float32)) == ["streaming", "two_sided"]
-
-
 @on_a_cpu
 @pytest.mark.parametrize(
     ("shape", "dtype", "options", "limits"),
     [
-        ((40, 999), np.float32, {}, (40, 64)),
-        ((40, 1000), np.float32, {}, (17, 50)),
-        ((2**15,), np.float16, {}, (32, 40)),
-        ((2**15 - 1,), np.float32, {}, (20, 20)),
-        ((15, 30), np.float32, {}, (20, 20)),
-        ((16, 30), np.float32, {}, (40, 64)),
-        ((2**12, 16), np.float32, {}, (300, 300)),
-        ((40, 500), np.float64, {}, (13, 32)),
-        ((40, 499), np.float32, {"weights": np.ones(499)}, (16, 64)),
-        ((40, 500), np.float32, {"weights": np.ones(500)}, (10, 85)),
-        ((2**15,), np.float64, {"where": np.ones(2**15, bool)}, (28, 120)),
+        ((4000, 999), np.float32, {}, (38, 90)),
+        ((4000, 1000), np.float32, {}, (17, 52)),
+        ((2**20,), np.float16, {}, (30, 45)),
+        ((500,), np.float32, {}, (19, 7)),
+        ((15, 16), np.float32, {}, (12, 3)),
+        ((5,), np.float32, {}, (1, 1)),
+        ((4000, 500), np.float64, {}, (12, 31)),
+        ((40, 149), np.float32, {"weights": np.ones(149)}, (25, 47)),
+        ((40, 150), np.float32, {"weights": np.ones(150)}, (10, 28)),
+        ((4000, 9), np.float32, {"weights": np.ones(9)}, (29, 98)),
+        ((2**15,), np.float64, {"where": np.ones(2**15, bool)}, (23, 96)),
     ],
 )
 def test_the_limits_of_a_cpu_follow_its_sort(x64, no_kernel, monkeypatch, shape, dtype, options, limits):
@@ -66,9 +61,22 @@ def test_the_limits_of_a_cpu_follow_its_sort(x64, no_kernel, monkeypatch, shape,
 
 
 @on_a_cpu
-def test_a_cpu_never_sorts_the_shortest_rows(no_kernel):
-    assert around(10**5, np.ones(8, np.float32)) == ["streaming", "streaming"]
-    assert around(300, np.ones(9, np.float32)) == ["streaming", "two_sided"]
+@pytest.mark.parametrize("shape", [(4,), (16, 16)])
+def test_a_cpu_never_sorts_the_shortest_rows(no_kernel, shape):
+    assert around(10**5, np.ones(shape, np.float32), axis=-1) == ["streaming", "streaming"]
+
+
+@on_a_cpu
+def test_the_rows_and_levels_of_a_vmap_count(no_kernel):
+    def by_rows(z):
+        return jxp.expectile(z, np.linspace(0, 1, 12))
+
+    def by_levels(levels):
+        return jax.vmap(lambda alpha: jxp.expectile(np.arange(2000.0), alpha))(levels)
+
+    assert sorts(by_rows, np.ones(30)) and sorts(jax.vmap(by_rows), np.ones((2, 30)))
+    assert not sorts(jax.vmap(jax.vmap(jax.jit(by_rows))), np.ones((30, 30, 30)))
+    assert sorts(by_levels, np.ones(99)) and not sorts(by_levels, np.ones(3))
 
 
 def test_an_accelerator_keeps_the_general_limit(no_kernel, monkeypatch):
