@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, export, lax
 from jax.custom_batching import custom_vmap
@@ -10,13 +11,24 @@ from jax.custom_batching import custom_vmap
 THREADED_READS = 2**18
 
 
+def _any_in_one_kernel(flags: Array) -> Array:
+    """A CPU would cut a lone reduction into stages, and compile each of them."""
+
+    def either(a: Any, b: Any) -> Any:
+        return tuple(map(lax.bitwise_or, a, b))
+
+    return lax.bitwise_or(*lax.reduce((flags, flags), (False, False), either, range(flags.ndim)))
+
+
 @custom_vmap
 def any_in_batch(flags: Array) -> Array:
     """Also across each enclosing `vmap`, for a loop whose further turns leave a finished result as it is.
 
     If its condition differed along a `vmap`, JAX would guard each field of the state at each turn.
     """
-    return flags.any()
+    if jax.device_count() > 1:  # the flags of a joint reduction would be gathered
+        return flags.any()
+    return lax.platform_dependent(flags, cpu=_any_in_one_kernel, default=jnp.any)
 
 
 any_in_batch.def_vmap(lambda _, __, flags: (any_in_batch(flags), False))
