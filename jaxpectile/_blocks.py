@@ -64,7 +64,8 @@ class Blocks(NamedTuple):
 
 
 def _ones(block: Array, size: Array | int, model: Array) -> Array:
-    return (lax.iota(block.dtype, BLOCK) < size - BLOCK * block[..., None]).astype(model.dtype)
+    places = lax.broadcasted_iota(block.dtype, (*block.shape, BLOCK), block.ndim)
+    return (places < size - BLOCK * block[..., None]).astype(model.dtype)
 
 
 def sort_in_blocks(row: Sample, survey: Survey) -> Blocks:

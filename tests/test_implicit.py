@@ -232,6 +232,13 @@ def test_strict_modes(x64, method, binned):
     assert np.isfinite(path).all()
 
 
+@pytest.mark.parametrize("method", ["one_sided", "two_sided"])
+def test_a_row_sorted_in_blocks_promotes_no_rank(method):
+    with jax.numpy_rank_promotion("raise"):
+        found = jxp.expectile(np.tile([1, 2, 5, 8], 17), [0.25, 0.5], method=method)
+    assert_allclose(found, [2.75, 4], rtol=1e-6)
+
+
 @pytest.mark.optimised
 @pytest.mark.parametrize("method", ["two_sided", "streaming", NATIVE])
 def test_the_gradient_of_a_grid_takes_no_array_of_levels_by_points(method):
