@@ -31,7 +31,8 @@ def sorts(function, z):
 
 
 @pytest.mark.parametrize(("shape", "limit"), GENERAL_LIMITS)
-def test_a_program_for_a_gpu_sorts_beyond_the_limit(shape, limit):
+def test_a_program_for_a_gpu_sorts_beyond_the_limit(monkeypatch, shape, limit):
+    monkeypatch.setattr(_problem, "kernel_info", lambda: SimpleNamespace(available=True))
     z = np.ones(shape, np.float32)
     assert not sorts(lambda z: jxp.expectile(z, np.linspace(0, 1, limit)), z)
     assert sorts(lambda z: jxp.expectile(z, np.linspace(0, 1, limit + 1)), z)
