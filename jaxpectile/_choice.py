@@ -18,13 +18,14 @@ LONG_ROW = {"float32": 1000, "float64": 500, "weighted": 150}
 # Where the two methods take the same time on a CPU with large data: for rows that are not long, one long row,
 # and several. Last, the number of points that cost a level as much as its fixed work, and so halve those.
 CROSSINGS = {
-    (True, "float32"): (38, 30, 17, 500),
-    (True, "float64"): (36, 16, 12, 800),
-    (True, "weighted"): (30, 24, 12, 1200),
+    (True, "float32"): (38, 38, 17, 500),
+    (True, "float64"): (36, 18, 12, 800),
+    (True, "weighted"): (30, 28, 12, 1200),
     (False, "float32"): (90, 45, 52, 6000),
     (False, "float64"): (85, 26, 31, 25_000),
     (False, "weighted"): (125, 125, 75, 10_000),
 }
+LEAST_OVERHEAD_OF_ONE_LONG_ROW = 8000
 
 
 def general_limit(length: int) -> int:
@@ -41,7 +42,9 @@ def cpu_limit(rows: int, length: int, kind: str, may_be_mapped: bool = False) ->
     if length <= (LONGEST_UNSORTED_ROW[kind] if rows >= FEWEST_UNSORTED_ROWS else LONGEST_TINY_ROW):
         return math.inf
     not_long, one_long, several_long, overhead = CROSSINGS[QUICK_SORT, kind]
-    crossing = not_long if length < LONG_ROW[kind] else one_long if rows == 1 else several_long
+    crossing = not_long if length < LONG_ROW[kind] else several_long
+    if length >= LONG_ROW[kind] and rows == 1:
+        crossing, overhead = one_long, max(overhead, LEAST_OVERHEAD_OF_ONE_LONG_ROW)
     least = min(crossing, general_limit(length)) if may_be_mapped else 1
     return max(least, round(crossing * rows * length / (rows * length + overhead)))
 

@@ -44,7 +44,7 @@ def test_a_program_for_a_gpu_sorts_beyond_the_limit(monkeypatch, shape, limit):
     [
         ((4000, 999), np.float32, {}, (38, 90)),
         ((4000, 1000), np.float32, {}, (17, 52)),
-        ((2**20,), np.float16, {}, (30, 45)),
+        ((2**20,), np.float16, {}, (38, 45)),
         ((500,), np.float32, {}, (19, 7)),
         ((15, 16), np.float32, {}, (12, 3)),
         ((5,), np.float32, {}, (1, 1)),
