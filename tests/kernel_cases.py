@@ -145,9 +145,10 @@ def test_a_point_at_any_distance_from_the_root(x64, dtype, size, axis, minor):
         return value.sum(), value
 
     for alpha in dtype([minor, 1 - minor]):
-        # The point follows an extreme one, which may hide it. The first rows stay ordinary.
-        rows[:, 1] = np.where(np.arange(2000) % 2, rows[:, 1], np.sign(alpha - 0.5) * abs(rows).max(1))
-        rows[16:, 0] = (total(rows[:, 1:], alpha)[1] + gaps)[16:]
+        first = 0
+        if axis == 0:  # an extreme neighbour may hide the point, which the rows that choose strips lack
+            rows[::2, 1], first = np.sign(alpha - 0.5) * abs(rows[::2]).max(1), 16
+        rows[first:, 0] = (total(rows[:, 1:], alpha)[1] + gaps)[first:]
         gradient, value = jax.jit(jax.grad(total, has_aux=True))(rows, alpha)
         residuals = np.longdouble(rows) - np.asarray(value)[:, None]
         pull = np.where(residuals > 0, alpha, 1 - alpha)
