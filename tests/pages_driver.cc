@@ -17,9 +17,9 @@ long faults_so_far() {
 
 long last_faults(bool helped) {
   long before = 0;
-  for (int call = 0; call < 5; ++call) {
+  for (int call = 0; call < 48; ++call) {
     before = faults_so_far();
-    void* volatile result = std::malloc(kBytes);
+    void* volatile result = std::aligned_alloc(64, kBytes);  // as in XLA; the first few leave gaps that no later one fits
     if (helped) jaxpectile::keep_pages_in_a_loop(result, kBytes);
     std::memset(result, 1, kBytes);
     std::free(result);

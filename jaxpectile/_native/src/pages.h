@@ -31,6 +31,7 @@ inline void keep_pages_in_a_loop([[maybe_unused]] void* result, [[maybe_unused]]
 #if defined(__linux__) && defined(__GLIBC__)
   constexpr Size kLeast = 1 << 20, kAlwaysUnmapped = 32 << 20;
   constexpr Size kAnchor = 2048;  // bytes; a smaller block would stay in the thread's cache when it is freed
+  constexpr Size kPadding = 128;  // what aligning the result took; without it a block fits the gap of an earlier one
   if (bytes < kLeast || bytes >= kAlwaysUnmapped) return;
   const std::uintptr_t page = sysconf(_SC_PAGESIZE), middle = (reinterpret_cast<std::uintptr_t>(result) + bytes / 2) / page * page;
   unsigned char resident = 0;
@@ -41,8 +42,8 @@ inline void keep_pages_in_a_loop([[maybe_unused]] void* result, [[maybe_unused]]
   std::rotate(recent.begin(), recent.end() - 1, recent.end());
   recent[0] = middle;
   if (std::count(recent.begin(), recent.end(), middle) == 1) return;
-  // A fresh result usually found no gap in the heap, so a block of its size goes above it. Shrinking leaves it there.
-  anchor.reset(std::malloc(bytes));
+  // A fresh result found no gap in the heap, so a block of its size goes above it. Shrinking leaves it there.
+  anchor.reset(std::malloc(bytes + kPadding));
   if (anchor) anchor.reset(std::realloc(anchor.release(), kAnchor));
 #endif
 }
