@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpectile._reduce import Terms, running_sums, sums_in_fours, sums_in_pairs
+from jaxpectile._compiling import Terms
+from jaxpectile._reduce import running_sums, sums_in_fours, sums_in_pairs
 from jaxpectile._samples import Sample, Survey
 from jaxpectile._sorted import count_at_most, from_keys, index_type, pick, sort_as_keys
 from jaxpectile._tails import Tails

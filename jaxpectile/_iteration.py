@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpectile._compiling import flat, in_one_kernel, nested
 from jaxpectile._loops import any_in_batch, threaded
+from jaxpectile._reduce import like
 from jaxpectile._tails import Level, Root, Tails, Variable, ulp
 
 # Each step of ψ cuts |h|·γ by four or more, so it crosses the whole range of float64 in fewer.
@@ -55,6 +57,7 @@ def side_of(level: Level) -> Array:
     return jnp.where(level.alpha < 0.5, 1, -1).astype(level.alpha.dtype)
 
 
+@nested
 def _while_active(variable: Variable, advance: Callable[[Any], Any], start: Any, most_turns: int) -> Any:
     return lax.while_loop(
         lambda state: (state[0] < most_turns) & any_in_batch(state[1].active),
@@ -68,7 +71,6 @@ class _Verdict(NamedTuple):
 
     active: Array
     converged: Array
-    exact: Array  # the step ends on the root
     descending: Array
     short: Array
 
@@ -83,17 +85,17 @@ class _Verdict(NamedTuple):
 
 class _Descent(NamedTuple):
     x: Array
-    steps: Array
-    # Of the pass before:
-    verdict: Array
+    verdict: Array  # these three are of the pass before
     slope: Array
     slack: Array
+    steps: Array
 
     @property
     def active(self) -> Array:
         return _Verdict.of(self.verdict).active
 
 
+@flat
 def two_sided(
     variable: Variable,
     level: Level,
@@ -112,13 +114,10 @@ def two_sided(
     eps, side = float(jnp.finfo(x.dtype).eps), side_of(level)
     negligible = math.sqrt(eps) / 64 if tolerance.smooth else 2 * eps
 
-    def advance(last: _Descent) -> _Descent:
-        x, tails, before = last.x, variable.tails(last.x), _Verdict.of(last.verdict)
-        # Without the barriers the CPU compiler would compute all this again for each field of the state.
-        slope = level.slope(tails)
-        slope, step, spread = lax.optimization_barrier(
-            (slope, two_sided_step(tails, level), level.gross(tails) / slope)
-        )
+    @flat
+    def advance(last: _Descent, tails: Tails) -> _Descent:
+        x, before, slope = last.x, _Verdict.of(last.verdict), level.slope(tails)
+        step, spread = two_sided_step(tails, level), level.gross(tails) / slope
         length, rounding = abs(step), eps * (abs(x + step) + spread)
         descending, short = side * step < 0, length <= 8 * rounding
         active = before.active & jnp.isfinite(rounding)
@@ -138,31 +137,24 @@ def two_sided(
         if tolerance.noise:
             exact |= crossed & (length <= tolerance.noise * rounding)
         done = active & (exact | (crossed & before.short))
-        verdict = _Verdict(active & ~done, before.converged | done, exact, descending, short).packed()
-        verdict = lax.optimization_barrier(verdict)
-
-        now = _Verdict.of(verdict)
-        done = before.active & now.converged
-        value = jnp.where(now.exact, x + step, x + side * jnp.minimum(length, ulp(x)))
+        now = _Verdict(active & ~done, before.converged | done, descending, short)
+        value = jnp.where(exact, x + step, x + side * jnp.minimum(length, ulp(x)))
 
         # Go down by one float at least. Go back up by no more than the rounding that overshot, or
         # ψ would jump to the mean from beyond the extreme point, and cycle.
         move = jnp.where(descending, -jnp.maximum(length, ulp(x)), jnp.minimum(length, last.slack))
-        return _Descent(
-            x=jnp.where(done, value, jnp.where(now.active, x + side * move, x)),
-            steps=jnp.where(
-                counted & (now.active | done), jnp.minimum(last.steps + 1, MAX_COUNT), last.steps
-            ),
-            verdict=verdict,
-            slope=slope,
-            slack=4 * jnp.where(descending, rounding, last.slack),
-        )
+        x = jnp.where(done, value, jnp.where(active, x + side * move, x))
+        slack = 4 * jnp.where(descending, rounding, last.slack)
+        steps = jnp.where(counted & active, jnp.minimum(last.steps + 1, MAX_COUNT), last.steps)
+        return _Descent._make((*in_one_kernel(x, now.packed(), slope, slack), steps))
 
     x = jnp.where(active, x, 0)
     zero, no = jnp.zeros_like(x), jnp.zeros_like(x, bool)
     steps = jnp.zeros_like(x, jnp.int32) if steps is None else steps
-    start = _Descent(x, steps, _Verdict(active | no, no, no, no, no).packed(), zero + jnp.inf, zero + jnp.inf)
-    end = _while_active(variable, advance, start, MAX_PASSES)
+    verdict = _Verdict(active | no, no, no, no).packed()
+    x, verdict, infinity = in_one_kernel(x, like(x, verdict), like(x, zero + jnp.inf))
+    start = _Descent(x, verdict, infinity, infinity, steps)
+    end = _while_active(variable, lambda last: advance(last, variable.tails(last.x)), start, MAX_PASSES)
     return Root(end.x, zero, zero, end.steps, _Verdict.of(end.verdict).converged)
 
 

@@ -7,17 +7,14 @@ import jax.numpy as jnp
 from jax import Array, export, lax
 from jax.custom_batching import custom_vmap
 
+from jaxpectile._compiling import each, reduce_jointly
+
 # With fewer reads in a turn, waking other threads costs more than they save.
 THREADED_READS = 2**18
 
 
 def _any_in_one_kernel(flags: Array) -> Array:
-    """A CPU would cut a lone reduction into stages, and compile each of them."""
-
-    def either(a: Any, b: Any) -> Any:
-        return tuple(map(lax.bitwise_or, a, b))
-
-    return lax.bitwise_or(*lax.reduce((flags, flags), (False, False), either, range(flags.ndim)))
+    return reduce_jointly((flags,), each(lax.bitwise_or), False, range(flags.ndim))[0]
 
 
 @custom_vmap

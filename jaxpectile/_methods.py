@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxpectile._balance import sample_balance
 from jaxpectile._blocks import Blocks, blocks_pay, sort_in_blocks
 from jaxpectile._choice import cpu_limit, general_limit, kind_of, plain_method
+from jaxpectile._compiling import flat
 from jaxpectile._iteration import iterate, with_slope
 from jaxpectile._native import native_root
 from jaxpectile._samples import (
@@ -126,6 +127,7 @@ class Search:
 
 
 @jax.jit(static_argnums=(0, 1))  # so that a gradient does not trace it again
+@flat
 def _solve_rows(
     search: Search, method: str, row: Sample, tables: Sorted | None, level: Level, start: Array | None
 ) -> tuple[Root, Unsorted | Sorted | Blocks, Array]:

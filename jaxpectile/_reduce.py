@@ -14,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpectile._compiling import Terms, each, flat, nested, reduce_jointly, traced_once
 from jaxpectile._loops import threaded
-from jaxpectile._stages import Stages, Terms
+from jaxpectile._stages import Stages
+
+_add = each(lax.add)
 
 
 def like(points: Array, term: Array) -> Array:
-    """A term that rows share, sharded as their points are. Otherwise its sums would be gathered."""
+    """A term that rows share, sharded as their points are. Otherwise a joint reduction would gather them."""
     return jnp.where(points > 0, term, term)
 
 
@@ -28,23 +31,13 @@ def _tied(term: Array, *others: Array) -> Array:
     return functools.reduce(lambda own, other: lax.select(True, own, other), others, term)
 
 
-def _reduce(terms: Terms, combine: Callable[[Terms, Terms], Terms], identity: float, axis: int) -> Terms:
-    if len(terms) == 1:  # a CPU would store the terms of a lone reduction first
-        return (lax.max(*_reduce(terms * 2, combine, identity, axis)),)
-    return tuple(lax.reduce(terms, tuple(np.array(identity, term.dtype) for term in terms), combine, (axis,)))
-
-
 def _larger(a: Terms, b: Terms) -> Terms:
     """One instruction each on a CPU, where `lax.max` takes several to look out for NaN."""
     return tuple(map(lax.select, map(lax.gt, a, b), a, b))
 
 
 def _maxima(terms: Terms, axis: int) -> Terms:
-    return _reduce(terms, _larger, -np.inf, axis)
-
-
-def _add(a: Terms, b: Terms) -> Terms:
-    return tuple(map(lax.add, a, b))
+    return reduce_jointly(terms, _larger, -np.inf, (axis,))
 
 
 def _compensated(terms: Terms, axis: int) -> Terms:
@@ -55,7 +48,7 @@ def _compensated(terms: Terms, axis: int) -> Terms:
         lost = tuple(map(lax.sub, b[:n], map(lax.sub, totals, a[:n])))
         return *totals, *_add(a[n:], _add(b[n:], lost))
 
-    both = _reduce((*terms, *(_tied(jnp.zeros_like(term), term) for term in terms)), add, 0, axis)
+    both = reduce_jointly((*terms, *(_tied(jnp.zeros_like(term), term) for term in terms)), add, 0, (axis,))
     return tuple(map(_restored, both[:n], both[n:]))
 
 
@@ -65,7 +58,7 @@ def _restored(total: Array, lost: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _sums(terms: Terms, axis: int, compensated: bool = False) -> Terms:
-    return _compensated(terms, axis) if compensated else _reduce(terms, _add, 0, axis)
+    return _compensated(terms, axis) if compensated else reduce_jointly(terms, _add, 0, (axis,))
 
 
 @_sums.defjvp
@@ -96,7 +89,6 @@ def _apart(
     A GPU's would store what two terms share, so each gets its own copy of the point. It would also store
     the terms of a joint reduction along a leading axis, since three of those exceed its shared memory.
     """
-    terms_of = jax.jit(terms_of, inline=True)  # traced once
     rows = tuple(jnp.moveaxis(row, axis, -1) for row in rows)
     copies = lax.optimization_barrier((point,) * len(terms_of(point, *rows)))
     terms = (terms_of(copy, *rows)[i] for i, copy in enumerate(copies))
@@ -106,6 +98,7 @@ def _apart(
 def maxima(terms_of: Callable[..., Terms], rows: Terms, axes_after: int = 0) -> Terms:
     """The maximum over a row of each of `terms_of(0, *rows)`, which hold no NaN."""
     zero, axis = jnp.zeros((), rows[0].dtype), rows[0].ndim - 1 - axes_after
+    terms_of = traced_once(terms_of)
 
     def staged() -> Terms:
         stages = Stages.of(rows, axis, runs_once=True)
@@ -129,7 +122,7 @@ def sums_at(
 
     The last axes of x are the batch's. Rough sums may be off by many roundings, and are quicker to compile.
     """
-    axis = rows[0].ndim - 1 - axes_after
+    terms_of, axis = traced_once(terms_of), rows[0].ndim - 1 - axes_after
     batch = rows[0].shape[:axis] + rows[0].shape[axis + 1 :]
     count = math.prod(x.shape[: x.ndim - len(batch)])
 
@@ -139,7 +132,9 @@ def sums_at(
         pairs = _add(front, stages.without_overlap(back, point))
         return stages.run(_sums, lambda terms, axis: _sums(terms, axis, not rough), pairs)
 
+    @nested
     def in_turn(points: Array) -> Terms:
+        @flat
         def turn(index: Array, _: None) -> tuple[Array, Terms]:
             at = threaded(index, rows[0], reads_for_a_point(rows)).astype(np.uint32)
             return index + 1, staged(lax.dynamic_index_in_dim(points, at, keepdims=False))

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpectile._reduce import Terms, like, maxima, reads_for_a_point, sums_at
+from jaxpectile._compiling import Terms, flat
+from jaxpectile._reduce import like, maxima, reads_for_a_point, sums_at
 from jaxpectile._stages import along
 from jaxpectile._tails import Level, Tails, Variable
 
@@ -105,10 +106,12 @@ class Survey(NamedTuple):
 
 def survey_of(row: Sample, axis_names: AxisNames = (), axes_after: int = 0) -> Survey:
     def terms(zero: Array, values: Array, weights: Array | None = None) -> Terms:
-        present = True if weights is None else weights != zero
-        is_number = values >= zero - jnp.inf
-        found = tuple(jnp.where(present & is_number, signed, -jnp.inf) for signed in (-values, values))
-        has_nan = (present & ~is_number).astype(values.dtype)
+        counts = values >= zero - jnp.inf
+        is_nan = ~counts
+        if weights is not None:
+            counts, is_nan = (flag & (weights != zero) for flag in (counts, is_nan))
+        found = tuple(jnp.where(counts, signed, -jnp.inf) for signed in (-values, values))
+        has_nan = is_nan.astype(values.dtype)
         if weights is None:
             return *found, has_nan
         allowed = (weights >= 0) & (weights < jnp.inf)
@@ -140,17 +143,20 @@ class Unsorted:
 
     def residuals(self, point: Array, values: Array, weights: Array | None = None) -> tuple[Array, Array]:
         """Those of some of the row's points, with their weights."""
-        # Constants that depend on the point keep XLA from storing a masked or scaled copy of the row.
-        constants = self.scale, self.weight_scale, jnp.zeros_like(point)
-        scale, weight_scale, nothing = (
-            along(values, jnp.where(jnp.isnan(point), jnp.nan, c)) for c in constants
-        )
-        point = along(values, point)
+
+        def moving(constant: Array) -> Array:
+            """If it depends on the point, XLA stores no masked or scaled copy of the row."""
+            return along(values, jnp.where(jnp.isnan(point), jnp.nan, constant))
+
         if weights is None:
-            return values * scale - point, jnp.ones_like(values)
-        return jnp.where(weights != nothing, values, 0) * scale - point, weights * weight_scale
+            weights = jnp.ones_like(values)
+        else:
+            values = jnp.where(weights != moving(jnp.zeros_like(point)), values, 0)
+            weights = weights * moving(self.weight_scale)
+        return values * moving(self.scale) - along(values, point), weights
 
     @jax.jit
+    @flat
     def tails(self, x: Array) -> Tails:
         def terms(point: Array, *arrays: Array) -> Terms:
             residuals, weights = self.residuals(point, *arrays)

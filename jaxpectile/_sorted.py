@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpectile._compiling import Terms, nested
 from jaxpectile._loops import threaded
-from jaxpectile._reduce import Terms, running_sums
+from jaxpectile._reduce import running_sums
 from jaxpectile._rules import CustomJvp
 from jaxpectile._samples import Sample, Survey
 from jaxpectile._tails import Tails
@@ -54,6 +55,7 @@ def index_type(size: int) -> np.dtype:
     return dtype
 
 
+@nested
 def count_where(holds: Callable[[Array], Array], size: int, like: Array) -> Array:
     """How many of the first `size` indices pass a test that fails from some index on."""
     none = jnp.zeros_like(like, index_type(size))

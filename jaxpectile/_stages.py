@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Terms: TypeAlias = tuple[Array, ...]
+from jaxpectile._compiling import Terms
+
 Reduce: TypeAlias = Callable[[Terms, int], Terms]
 
 # After one huge term, equal ones in a chain all round the same way. So a first chain has at most this

@@ -5,8 +5,9 @@ import numpy as np
 from jax import Array
 
 from jaxpectile._blocks import Blocks
+from jaxpectile._compiling import Terms
 from jaxpectile._iteration import side_of, two_sided_step
-from jaxpectile._reduce import Terms, like, sums_at
+from jaxpectile._reduce import like, sums_at
 from jaxpectile._samples import AxisNames, Survey, Unsorted, pooled_sum
 from jaxpectile._sorted import Sorted, count_where, pick
 from jaxpectile._tails import Level
