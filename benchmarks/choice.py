@@ -21,8 +21,10 @@ SHAPES = [
     (3000, 1),
     (3000, 8),
     (3000, 300),
+    (4096, 1024),
+    (65536, 64),
 ]
-WEIGHTED_SHAPES = [(1, 700), (1, 200_000), (30, 200), (60, 5000), (500, 600), (2000, 100)]
+WEIGHTED_SHAPES = [(1, 700), (1, 200_000), (30, 200), (60, 5000), (500, 600), (2000, 100), (4096, 1024)]
 
 
 def behind(rows: int, length: int, weighted: bool) -> Iterator[tuple[Figure, Figure]]:
@@ -30,8 +32,8 @@ def behind(rows: int, length: int, weighted: bool) -> Iterator[tuple[Figure, Fig
     methods = ["auto", "streaming", "two_sided"] + ["native"] * (jxp.choose_method([0.0]) == "native")
     z, weights = heavy_tailed((rows, length)), abs(heavy_tailed((rows, length), seed=1)) if weighted else None
     limit = most_streamed_levels(read_problem(z, 0.5, weights, -1, None)[0])
-    most = 30_000 if z.size <= 10**4 and rows == 1 else 300
-    for count in sorted({1, 6, 300, most} | {int(n) for n in (limit, limit + 1) if n < 1000}):
+    many = [] if z.size > 10**6 else [300, 30_000] if z.size <= 10**4 and rows == 1 else [300]
+    for count in sorted({1, 6, *many} | {int(n) for n in (limit, limit + 1) if n < 1000}):
         calls = [ours(z, levels_of(count), method=method, weights=weights) for method in methods]
         for call in calls[1:]:
             agree(call(), calls[0](), 1e-5)
