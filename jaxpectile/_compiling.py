@@ -17,7 +17,8 @@ _is_flat = ContextVar("is_flat", default=False)
 
 @contextmanager
 def _flattened(wanted: bool) -> Iterator[None]:
-    if jax.config.jax_disable_jit and not _is_flat.get():  # the caller's own setting stands
+    disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined, unused-ignore]
+    if disabled and not _is_flat.get():  # the caller's own setting stands
         yield
         return
     token = _is_flat.set(wanted)
