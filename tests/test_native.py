@@ -35,7 +35,13 @@ def test_the_kernel_was_built():
 
 
 @needs_kernel
-@pytest.mark.parametrize("build", _loader.VECTOR_BYTES)
+@pytest.mark.parametrize(
+    "build",
+    [
+        pytest.param(build, marks=() if build == jxp.kernel_info().build else pytest.mark.other_builds)
+        for build in _loader.VECTOR_BYTES
+    ],
+)
 def test_each_build(build):
     if _loader.VECTOR_BYTES[build] > _loader.VECTOR_BYTES[jxp.kernel_info().build]:
         pytest.skip("this CPU cannot run it")
@@ -43,6 +49,7 @@ def test_each_build(build):
 
 
 @needs_compiler
+@pytest.mark.other_builds
 @pytest.mark.skipif(
     sys.platform != "linux" or platform.machine() != "x86_64", reason="the flags are for x86-64 Linux"
 )
