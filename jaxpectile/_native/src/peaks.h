@@ -79,7 +79,7 @@ class Passes {
 
   INLINE Moments<V> moments(const P& row, bool with_peaks) {
     // A field at a time: a copy of the whole would wait for the last row's stores to reach the cache.
-    points.values = row.values, points.weights = row.weights, points.size = row.size;
+    points.values = row.values, points.weights = row.weights, points.size = row.size, points.apart = row.apart;
     has_peaks = with_peaks;
     if (!has_peaks) return sweep_lanes<MomentsPass>(row);
     const Size needed = divide_up(points.size / kLanes<V>, kVectorsInStretch) * kLanes<V>;

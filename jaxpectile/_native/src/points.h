@@ -10,8 +10,10 @@ namespace jaxpectile {
 constexpr Size kCacheLine = 64;
 constexpr Size kStreamAhead = 4096;  // bytes by which prefetching leads a single read of memory
 
-// A row takes about three passes, so memory stays evenly busy if each asks for this share of a later row.
-constexpr Size share_of_pass(Size bytes) { return bytes * 3 >> 3; }
+// A row takes about three passes, so memory stays evenly busy if each asks for 3/8 of a later row's bytes.
+// It asks at three places in turn: memory delivers a few streams up to a fifth sooner than one.
+constexpr int kStreams = 3;
+constexpr Size share_of_stream(Size bytes) { return bytes >> 3; }
 
 template <class T, bool Weighted>
 struct Points {
@@ -22,18 +24,21 @@ struct Points {
   T* weights;  // null unless Weighted; a point of weight 0 is absent, whatever it holds
   Size size;
   Size ahead = kStreamAhead;  // a first read prefetches what lies this many bytes further on; with 0, `sweep` does not
-  Size later = 0;             // bytes from `values` to a pass's share of a later row, or 0 if there is none
+  Size later = 0;             // bytes from `values` to a pass's share of the first stream, or 0 if there is none
+  Size apart = 0;             // bytes from one stream to the next
 
   Points slice(Size begin, Size end) const {
-    const Size skipped = begin * Size(sizeof(T)), from = later == 0 ? 0 : later + share_of_pass(skipped) - skipped;
-    return {values + begin, Weighted ? weights + begin : nullptr, end - begin, ahead, from};
+    const Size skipped = begin * Size(sizeof(T)), from = later == 0 ? 0 : later + share_of_stream(skipped) - skipped;
+    return {values + begin, Weighted ? weights + begin : nullptr, end - begin, ahead, from, apart};
   }
   INLINE void prefetch_share(Size begin, Size count) const {
-    const Size from = later + share_of_pass(begin * Size(sizeof(T))), bytes = share_of_pass(count * Size(sizeof(T)));
-    UNROLL for (Size line = 0; line < bytes; line += kCacheLine) {
-      prefetch(values, from + line);
-      if constexpr (Weighted) prefetch(weights, from + line);
-    }
+    if (later == 0) return;
+    const Size from = later + share_of_stream(begin * Size(sizeof(T))), bytes = share_of_stream(count * Size(sizeof(T)));
+    UNROLL for (Size line = 0; line < bytes; line += kCacheLine)
+      UNROLL for (int stream = 0; stream < kStreams; ++stream) {
+        prefetch(values, from + line + stream * apart);
+        if constexpr (Weighted) prefetch(weights, from + line + stream * apart);
+      }
   }
   INLINE void prefetch_for(Size begin, Size count) const {
     UNROLL for (Size line = 0; line < count * Size(sizeof(T)); line += kCacheLine) {

@@ -25,12 +25,12 @@ struct RowsStrategy {
 
   Passes<P> rows[kWidth<T>];
 
-  // The passes over one group prefetch the next in order, each going on where the last one stopped.
-  Size row_bytes, group_bytes = 1, prefetched = 0;
+  // The passes over one group prefetch the next, cut into streams. Each goes on where the last one stopped.
+  Size row_bytes, group_bytes = 0, stream_bytes = 1, prefetched = 0;
 
   INLINE Size next_share(int row) {
-    const Size from = std::min(prefetched, group_bytes);
-    prefetched += share_of_pass(row_bytes);
+    const Size from = std::min(prefetched, stream_bytes);
+    prefetched += share_of_stream(row_bytes);
     return group_bytes + from - row * row_bytes;
   }
 
@@ -54,11 +54,12 @@ struct RowsStrategy {
 
   void solve(const Group<P>& group) {
     const bool wants_peaks = group.wants_peaks(group.batch.length);
-    const bool is_cached = group_bytes <= kGroupBytes && prefetched >= group_bytes;  // by the passes over the last group
+    const bool is_cached = group_bytes <= kGroupBytes && prefetched >= stream_bytes;  // by the passes over the last group
     row_bytes = group.spacing(kValues) * Size(sizeof(T)), group_bytes = group.count * row_bytes, prefetched = 0;
+    stream_bytes = divide_up(group_bytes, kStreams * kCacheLine) * kCacheLine;
     for (int i = 0; i < group.count; ++i) {
       P row = group.batch.points(group.row(i), spare);
-      row.later = next_share(i), row.ahead = is_cached ? 0 : kStreamAhead;
+      row.later = next_share(i), row.apart = stream_bytes, row.ahead = is_cached ? 0 : kStreamAhead;
       new (&moments[i]) Moments<V>(rows[i].moments(row, wants_peaks));
     }
     const auto beyond_at = [&](V x, Mask<V> wanted, bool upward) {

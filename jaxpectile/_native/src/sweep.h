@@ -47,6 +47,13 @@ INLINE void add_stretch(Pass& pass, const P& points, Size begin, Size count = kV
   if constexpr (kNotesStretches<Pass>) pass.note(points.values + begin);
 }
 
+template <class V, class Pass, class P>
+INLINE void prefetch_run(const P& points, Size begin) {
+  constexpr Size run = kVectorsInRun * kLanes<V>;
+  points.prefetch_share(begin, run);
+  if (kReadsFirst<Pass> && points.ahead != 0) points.prefetch_for(begin, run);
+}
+
 // Runs over the whole vectors of at most one block. A copy of `points` stays in registers when a pass stores.
 template <class V, class P, class Pass>
 INLINE auto sweep_block(const P points, Pass pass) {
@@ -55,13 +62,13 @@ INLINE auto sweep_block(const P points, Pass pass) {
   Size i = 0;
   while (i + run <= end) {
     for (const Size last = std::min(end, i + kBlock<V> / 2) - run; i <= last; i += run) {
-      points.prefetch_share(i, run);
-      if (kReadsFirst<Pass> && points.ahead != 0) points.prefetch_for(i, run);
+      prefetch_run<V, Pass>(points, i);
       add_stretch<V>(pass, points, i), add_stretch<V>(pass, points, i + stretch), end_run(pass);
     }
     end_part(pass);
   }
   if (i < end) {
+    prefetch_run<V, Pass>(points, i);
     if (i + stretch <= end) add_stretch<V>(pass, points, i), end_run(pass), i += stretch;
     // Less than a stretch is left, which the remainder tells the compiler.
     if (i < end) add_stretch<V>(pass, points, i, (end - i) / step % kVectorsInStretch), end_run(pass);
