@@ -253,10 +253,17 @@ def test_the_gradient_of_a_grid_takes_no_array_of_levels_by_points(method):
     ("argument", "axis", "levels"), [(0, 1, 1), (0, 1, 9), (1, 0, 1), (2, 0, 1), (2, 1, 9)]
 )
 def test_a_gradient_stores_no_terms_of_its_sums(argument, axis, levels):
+    """Without the kernel the value has partial sums of its own, whose memory the gradient reuses."""
     z = jnp.ones((1024, 1024))
-    gradient = jax.grad(lambda z, w, a: jxp.expectile(z, a, weights=w, axis=axis).sum(), argument)
-    compiled = jax.jit(gradient).lower(z, z, jnp.ones(levels)).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 0.75 * z.nbytes
+
+    def value(z, w, a):
+        return jxp.expectile(z, a, weights=w, axis=axis).sum()
+
+    alone, with_gradient = (
+        jax.jit(function).lower(z, z, jnp.ones(levels)).compile().memory_analysis().temp_size_in_bytes
+        for function in (value, jax.grad(value, argument))
+    )
+    assert with_gradient < alone + 0.75 * z.nbytes
 
 
 @pytest.mark.parametrize("size", [2e-38, 1e-20, 1e20, 3e38])
