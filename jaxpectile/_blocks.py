@@ -28,8 +28,8 @@ class Blocks(NamedTuple):
     knots: Array
     upper: Array  # the upper tail at each knot
     lower: Array
-    above: Array  # the weight of the blocks from each knot on
-    below: Array  # the weight of the blocks before each knot
+    above: Array | None  # the weight of the blocks from each knot on, where there are weights
+    below: Array | None  # the weight of the blocks before each knot
 
     @property
     def reads(self) -> int:
@@ -38,9 +38,15 @@ class Blocks(NamedTuple):
     def _block_at(self, x: Array) -> Array:
         return jnp.maximum(count_at_most(self.knots[:-1], x) - 1, 0)
 
+    def _weights_around(self, block: Array, end: Array) -> tuple[Array, Array]:
+        """The weight of the blocks from `end` on, and that of those before `block`."""
+        if self.above is None or self.below is None:
+            return _counts_around(block, end, self.size, self.knots)
+        return pick(self.above, end), pick(self.below, block)
+
     def at_knots(self, index: Array) -> Tails:
         """The tails there, with the weight split between the blocks on either side."""
-        return Tails(*(pick(table, index) for table in (self.upper, self.lower, self.above, self.below)))
+        return Tails(pick(self.upper, index), pick(self.lower, index), *self._weights_around(index, index))
 
     def tails(self, x: Array) -> Tails:
         def terms(keys: Array, weights: Array) -> Terms:
@@ -51,7 +57,7 @@ class Blocks(NamedTuple):
         block = self._block_at(x)
         weights = _ones(block, self.size, x) if self.weights is None else pick(self.weights, block)
         own = Tails(*sums_in_fours(terms, (pick(self.keys, block), weights)))
-        above, below = pick(self.above, block + 1), pick(self.below, block)
+        above, below = self._weights_around(block, block + 1)
         upper = pick(self.upper, block + 1) + above * (pick(self.knots, block + 1) - x)
         lower = pick(self.lower, block) + below * (x - pick(self.knots, block))
         return Tails(upper + own.upper, lower + own.lower, above + own.above, below + own.below)
@@ -67,6 +73,11 @@ class Blocks(NamedTuple):
 def _ones(block: Array, size: Array | int, model: Array) -> Array:
     places = lax.broadcasted_iota(block.dtype, (*block.shape, BLOCK), block.ndim)
     return (places < size - BLOCK * block[..., None]).astype(model.dtype)
+
+
+def _counts_around(block: Array, end: Array, size: Array | int, model: Array) -> tuple[Array, Array]:
+    before, through = (jnp.minimum(BLOCK * index, size) for index in (block, end))
+    return (size - through).astype(model.dtype), before.astype(model.dtype)
 
 
 def sort_in_blocks(row: Sample, survey: Survey) -> Blocks:
@@ -94,11 +105,12 @@ def sort_in_blocks(row: Sample, survey: Survey) -> Blocks:
 
     upper, lower, mass = sums_in_pairs(terms, (keys, masses), 1)
     if weights is None:
-        before = jnp.minimum(BLOCK * lax.iota(blocks.dtype, knots.size), size)
-        above, below = (size - before).astype(values.dtype), before.astype(values.dtype)
+        above = below = None
+        after, before = _counts_around(blocks, blocks + 1, size, values)
     else:
         above, below = _from_the_end(mass), _from_the_start(mass)
-    upper, lower = upper + above[1:] * (right - left), lower + below[:-1] * (right - left)
+        after, before = above[1:], below[:-1]
+    upper, lower = upper + after * (right - left), lower + before * (right - left)
     kept = None if weights is None else masses
     return Blocks(keys, kept, size, knots, _from_the_end(upper), _from_the_start(lower), above, below)
 
