@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxpectile import _arguments as arguments
 from jaxpectile._arguments import AnyArray, Axis, Shape
 from jaxpectile._placement import LOCAL, Placement, on_pieces, on_shards, placement_of
+from jaxpectile._reduce import like
 from jaxpectile._samples import AxisNames, Sample
 from jaxpectile._sorted import Sorted
 
@@ -110,8 +111,7 @@ class Data:
         values, weights = _fold(*self.arrays, self.working_type, self.omit_nan)
         if weights is None:  # were these constants, XLA would take seconds over each sum while it compiles
             weights = jnp.ones_like(values) * lax.optimization_barrier(jnp.ones((), values.dtype))
-        weights = jnp.broadcast_to(weights, values.shape)
-        return dataclasses.replace(self, values=values, weights=weights, where=None)
+        return dataclasses.replace(self, values=values, weights=like(values, weights), where=None)
 
     def unflatten(self, rows: Array) -> Array:
         """From the layout of a `Sample`, after any leading axes, back to the caller's."""

@@ -17,6 +17,7 @@ from jaxpectile._data import Data
 from jaxpectile._grid import flat_levels
 from jaxpectile._iteration import two_sided_step
 from jaxpectile._problem import read_problem, resolve_method
+from jaxpectile._reduce import like
 from jaxpectile._roots import row_expectiles
 from jaxpectile._samples import Sample, over_rows, survey_of
 from jaxpectile._sorted import Sorted, count_where, pick, sort_row
@@ -104,9 +105,8 @@ def _at_level(row: Sample, table: Sorted, level: Level, method: str) -> Array:
     # Where there is nothing to iterate, only leaving out an extreme point or a NaN changes the result.
     distance = abs(points - _root_after(table, split, level))
     scores = jnp.stack([above * distance, below * distance, above, below])
-    extremes = jnp.stack(
-        [row.values == survey.high, row.values == survey.low, jnp.isnan(row.values), present]
-    )
+    kinds = row.values == survey.high, row.values == survey.low, jnp.isnan(row.values), present
+    extremes = jnp.stack([like(points, kind) for kind in kinds])
     chosen = jnp.argmax(
         jnp.where(survey.regular & level.interior, scores, (extremes & present[None]).astype(scores.dtype)),
         axis=1,

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxpectile import _arguments as arguments
 from jaxpectile._data import Data, read_sample
 from jaxpectile._masses import units_of
-from jaxpectile._reduce import sums_by_slot
+from jaxpectile._reduce import like, sums_by_slot, tied
 from jaxpectile._samples import AxisNames, Sample, over_rows, pooled_sum
 from jaxpectile._sorted import count_at_most, pick, sort_with
 from jaxpectile._tails import Level, level_pair, nan_unless
@@ -78,7 +78,9 @@ def _pairwise(data: Data, predictions: Array, pair: Array, dtype: np.dtype) -> A
 
 def _of_row(row: Sample, predictions: Array, level: Level, names: AxisNames) -> Array:
     """The predictions in order cut the samples into K + 1 bins."""
-    edges, alpha, complement = sort_with(predictions, *level)
+    # Under a vmap over a split axis, JAX cannot look up in a table that the rows share.
+    model = tied(*lax.stop_gradient((predictions, jnp.broadcast_to(row.values[0], predictions.shape))))
+    edges, alpha, complement = sort_with(*(tied(part, model) for part in (predictions, *level)))
     units = units_of(row, names)
     masses, unit = units.masses(*row.arrays), units.per_mass
     values = row.values if row.weights is None else jnp.where(row.weights != 0, row.values, 0)
@@ -87,6 +89,7 @@ def _of_row(row: Sample, predictions: Array, level: Level, names: AxisNames) -> 
         values - pick(edges, jnp.maximum(place - 1, 0)),
         pick(edges, jnp.minimum(place, edges.size - 1)) - values,
     )
+    masses = like(over, masses)
     terms = jnp.stack([masses, masses * over, masses * over**2, masses * under, masses * under**2], axis=1)
     mass, *moments = (sums_by_slot(terms, place, edges.size + 1) * unit).T
 

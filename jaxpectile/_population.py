@@ -102,6 +102,7 @@ _undefined_where.defjvps(None, lambda dot, _, condition, __: nan_tangent_unless(
 def _prepare(distribution: Distribution, pair: Array, leading: Shape) -> tuple[Population, Level]:
     variable, batch = Population.of(distribution, pair.dtype), distribution.batch_shape
     spread = spread_levels(pair, leading).reshape(2, *leading, *(1 for _ in batch))
+    spread += jnp.zeros_like(variable.footprint, spread.dtype)  # sharded as the parameters are
     return variable, Level(*jnp.broadcast_to(spread, (2, *leading, *batch)))
 
 

@@ -22,11 +22,14 @@ _add = each(lax.add)
 
 
 def like(points: Array, term: Array) -> Array:
-    """A term that rows share, sharded as their points are. Otherwise a joint reduction would gather them."""
+    """A term that rows share, sharded as their points are.
+
+    Otherwise a joint reduction would gather them, and under a `vmap` a stack would refuse the mixture.
+    """
     return jnp.where(points > 0, term, term)
 
 
-def _tied(term: Array, *others: Array) -> Array:
+def tied(term: Array, *others: Array) -> Array:
     """The term itself, but batched, sharded and differentiated wherever one of the others is."""
     return functools.reduce(lambda own, other: lax.select(True, own, other), others, term)
 
@@ -48,7 +51,7 @@ def _compensated(terms: Terms, axis: int) -> Terms:
         lost = tuple(map(lax.sub, b[:n], map(lax.sub, totals, a[:n])))
         return *totals, *_add(a[n:], _add(b[n:], lost))
 
-    both = reduce_jointly((*terms, *(_tied(jnp.zeros_like(term), term) for term in terms)), add, 0, (axis,))
+    both = reduce_jointly((*terms, *(tied(jnp.zeros_like(term), term) for term in terms)), add, 0, (axis,))
     return tuple(map(_restored, both[:n], both[n:]))
 
 
@@ -65,7 +68,7 @@ def _sums(terms: Terms, axis: int, compensated: bool = False) -> Terms:
 def _sums_jvp(axis: int, compensated: bool, primals: Any, tangents: Any) -> tuple[Terms, Terms]:
     """JAX's own rule for a reduction of several arrays fails when some of them do not move. At second
     order JAX 0.10 can fall back on that rule, so the terms are made to move together."""
-    terms = tuple(_tied(term, *primals[0]) for term in primals[0])
+    terms = tuple(tied(term, *primals[0]) for term in primals[0])
     return _sums(terms, axis, compensated), tuple(dot.sum(axis) for dot in tangents[0])
 
 

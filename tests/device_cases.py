@@ -147,6 +147,26 @@ def test_vmap_over_a_sharded_batch(kind, split, method):
         check(function, NamedSharding(mesh, SPLITS[split]), (gradient, values.T))
 
 
+def test_vmap_over_a_split_batch_with_arrays_that_its_rows_share():
+    weights = WEIGHTS[:40]
+
+    def of_row(z):
+        pairwise = jax.grad(lambda *given: jxp.pairwise_expectile_loss(*given, LEVELS), (0, 1))
+        mixture = jxp.distributions.Mixture([jxp.distributions.Normal(z[0]), jxp.distributions.Uniform()])
+        return (
+            jxp.expectile(z, 0.9, method="two_sided"),
+            pairwise(z[:2], weights),
+            pairwise(weights[:2], z),
+            jxp.leave_one_out(z, 0.9),
+            jxp.sensitivity(z, 0.9, weights=weights).d_alpha,
+            jxp.expectile(mixture, 0.9),
+        )
+
+    expected = jax.tree.map(lambda *rows: np.stack(rows), *map(jax.jit(of_row), VALUES[:, :40]))
+    with jax.set_mesh(mesh_of("explicit")):
+        assert_same(jax.jit(jax.vmap(of_row))(jax.device_put(VALUES[:, :40], SPLITS["batch"])), expected)
+
+
 @pytest.mark.skipif(not jxp.kernel_info().available, reason="no kernel here")
 def test_the_kernel_under_jit_with_no_mesh():
     function = value_and_gradient(LEVELS, method="native")
@@ -204,7 +224,7 @@ def test_the_other_functions_take_a_sharded_batch():
     def everything(z):
         return (
             jxp.expectile_loss(z, z[:, :1], 0.9),
-            jxp.pairwise_expectile_loss(z[:, :2], z, LEVELS),
+            jax.value_and_grad(lambda z: jxp.pairwise_expectile_loss(z[:, :2], z, LEVELS).sum())(z),
             jxp.impute(z[:, :2], LEVELS),
             jxp.sensitivity(z, 0.9, axis=1).d_sample,
             jxp.expectile_level(z, 0.5, axis=1),
@@ -213,6 +233,7 @@ def test_the_other_functions_take_a_sharded_batch():
             jxp.standard_error(z, 0.9, axis=1, lags=1),
             jxp.standard_error(z, 0.9, axis=1, method="bootstrap", key=jax.random.key(0), n_resamples=9),
             jxp.expectile(jxp.distributions.Gamma(z * z + 1), 0.9),
+            jxp.expectile(jxp.distributions.Uniform(z, z + 1), 0.9),
         )
 
     mesh, values = mesh_of("explicit"), VALUES[:, :20]

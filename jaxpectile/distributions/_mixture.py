@@ -1,5 +1,6 @@
 """A mixture, whose tails are the weighted sums of its components'."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxpectile import _arguments as arguments
 from jaxpectile._arguments import Shape
+from jaxpectile._reduce import like
 from jaxpectile._tails import Tails
 from jaxpectile.distributions._base import Distribution, Population, read_parameter
 
@@ -68,7 +70,7 @@ class Mixture(Distribution):
             found = function(variable, *(x[..., None] for x in points))
             return [jnp.broadcast_arrays(part, variable.footprint)[0] for part in found]
         found = [function(Population(one), *points) for one in self.components]
-        return [jnp.stack(jnp.broadcast_arrays(*parts), -1) for parts in zip(*found, strict=True)]
+        return [_side_by_side(parts) for parts in zip(*found, strict=True)]
 
     def _average(self, parts: Array) -> Array:
         if self.weights is None:
@@ -93,3 +95,8 @@ class Mixture(Distribution):
 
     def _valid(self) -> Array:
         return super()._valid() & self._each(lambda one: [one.valid])[0].all(-1)
+
+
+def _side_by_side(parts: tuple[Array, ...]) -> Array:
+    model = functools.reduce(like, parts)
+    return jnp.stack([like(model, part) for part in parts], -1)
