@@ -10,12 +10,13 @@ from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("jaxpectile/_native/src")
 AVX2 = ["-mavx2", "-mfma", "-mpopcnt"]
+AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
 
 # Each width is a library of its own: within one, the linker could hand an AVX-512 copy of some
 # inline function to the code that must run anywhere.
 WIDTHS = {"portable": []}
 if platform.machine() == "x86_64":
-    WIDTHS |= {"avx2": AVX2, "avx512": [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]}
+    WIDTHS |= {"avx2": AVX2, "avx512": AVX512, "avx512_amd": [*AVX512, "-DJAXPECTILE_AMD"]}
 
 
 def xla_headers() -> list[str]:

@@ -4,6 +4,7 @@ import platform
 import re
 import shutil
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -46,6 +47,20 @@ def test_each_build(build):
     if _loader.VECTOR_BYTES[build] > _loader.VECTOR_BYTES[jxp.kernel_info().build]:
         pytest.skip("this CPU cannot run it")
     assert "passed" in cases("kernel_cases.py", JAXPECTILE_KERNEL=build)
+
+
+@pytest.mark.skipif(sys.platform != "linux" or jxp.kernel_info().build != "avx512", reason="no AVX-512 here")
+def test_each_maker_has_its_library_and_the_same_bits():
+    is_amd = "AuthenticAMD" in Path("/proc/cpuinfo").read_text()
+    assert _loader._tuned("avx512") == ("avx512_amd" if is_amd else "avx512")
+    assert _loader._tuned("avx2") == "avx2"
+    code = """
+import sys, numpy as np, jaxpectile as jxp
+jxp._native._loader._tuned = lambda build: sys.argv[1]
+rows = np.random.default_rng(0).standard_t(3, (40, 1100))
+print(jxp.expectile(rows, [0.001, 0.9], axis=1, method="native").tolist())
+"""
+    assert python("-c", code, "avx512") == python("-c", code, "avx512_amd")
 
 
 @needs_compiler

@@ -54,6 +54,12 @@ def _choose_build() -> str:
     return wanted or next(build for build, size in VECTOR_BYTES.items() if size <= widest and _path(build))
 
 
+def _tuned(build: str) -> str:
+    """The library of that build for this maker's CPUs. They differ only in how they prefetch."""
+    for_amd = f"{build}_amd"
+    return for_amd if _path(for_amd) and _open("portable").jaxpectile_cpu_is_amd() else build
+
+
 def _check_version(library: ctypes.CDLL) -> None:
     header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h")
     if not header.exists():
@@ -78,7 +84,7 @@ def kernel_info() -> KernelInfo:
     """
     try:
         build = _choose_build()
-        library = _open(build)
+        library = _open(_tuned(build))
         _check_version(library)
         # A handler registered before the back end starts is checked at its start, where a refusal
         # would take the back end down. Registered after, a refusal is just an exception here.

@@ -94,3 +94,11 @@ EXPORT int jaxpectile_cpu_vector_bytes() {
 #endif
   return 16;
 }
+
+EXPORT int jaxpectile_cpu_is_amd() {
+#if defined(__GNUC__) && defined(__x86_64__)
+  return __builtin_cpu_is("amd") != 0;
+#else
+  return 0;
+#endif
+}

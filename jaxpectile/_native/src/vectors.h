@@ -254,12 +254,20 @@ INLINE Size compress(Element<V>* to, V v, Mask<V> keep) {
   return kept;
 }
 
-// A hint, which is harmless at any address. What is to be written comes to the first cache, the rest to the second.
+// What is to be read comes to the second cache, but AMD's Zen 5 is about a tenth quicker if it comes to the first.
+// That has a library of its own, because a branch here would cost short rows as much.
+#ifdef JAXPECTILE_AMD
+constexpr int kLocalityOfReads = 3;
+#else
+constexpr int kLocalityOfReads = 2;
+#endif
+
+// A hint, which is harmless at any address. What is to be written comes to the first cache.
 template <bool ToWrite = false>
 INLINE void prefetch([[maybe_unused]] const void* address, [[maybe_unused]] Size bytes_further) {
 #if VECTOR_BYTES
   const std::uintptr_t further = reinterpret_cast<std::uintptr_t>(address) + bytes_further;
-  __builtin_prefetch(reinterpret_cast<const void*>(further), ToWrite, ToWrite ? 3 : 2);
+  __builtin_prefetch(reinterpret_cast<const void*>(further), ToWrite, ToWrite ? 3 : kLocalityOfReads);
 #endif
 }
 
