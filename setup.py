@@ -1,5 +1,6 @@
 """Builds the CPU kernel, once for each vector width. The package installs even if that fails."""
 
+import copy
 import importlib.util
 import platform
 import sys
@@ -33,7 +34,10 @@ class BuildKernel(build_ext):
             extension.extra_compile_args += ["-fvisibility=hidden", "-Wno-attributes"]
             # The vectors are explicit. Packing scalars as well makes loads wait for narrower stores.
             extension.extra_compile_args += ["-fno-tree-slp-vectorize"]
-        super().build_extension(extension)
+        # The libraries compile at the same time from one source, so each needs its own object file.
+        builder = copy.copy(self)
+        builder.build_temp = str(Path(self.build_temp, extension.name))
+        build_ext.build_extension(builder, extension)
 
     def get_export_symbols(self, extension: Extension) -> list[str]:
         return []  # ctypes loads the library, so it has no PyInit function
@@ -55,5 +59,5 @@ setup(
         for name, flags in WIDTHS.items()
     ],
     cmdclass={"build_ext": BuildKernel},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"build_ext": {"parallel": True}, "bdist_wheel": {"py_limited_api": "cp311"}},
 )
