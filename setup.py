@@ -17,7 +17,7 @@ AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
 # inline function to the code that must run anywhere.
 WIDTHS = {"portable": []}
 if platform.machine() == "x86_64":
-    WIDTHS |= {"avx2": AVX2, "avx512": AVX512, "avx512_amd": [*AVX512, "-DJAXPECTILE_AMD"]}
+    WIDTHS |= {"avx2": AVX2, "avx512": AVX512, "avx512_zen5": [*AVX512, "-DJAXPECTILE_ZEN5"]}
 
 
 def xla_headers() -> list[str]:

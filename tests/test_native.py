@@ -50,17 +50,20 @@ def test_each_build(build):
 
 
 @pytest.mark.skipif(sys.platform != "linux" or jxp.kernel_info().build != "avx512", reason="no AVX-512 here")
-def test_each_maker_has_its_library_and_the_same_bits():
-    is_amd = "AuthenticAMD" in Path("/proc/cpuinfo").read_text()
-    assert _loader._tuned("avx512") == ("avx512_amd" if is_amd else "avx512")
-    assert _loader._tuned("avx2") == "avx2"
+def test_zen5_alone_has_its_library_and_the_same_bits(monkeypatch):
+    cpu = Path("/proc/cpuinfo").read_text()
+    family = int(re.search(r"cpu family\s*: (\d+)", cpu)[1])
+    assert _loader._amd_family() == (family if "AuthenticAMD" in cpu else 0)
+    for family, library in [(0, "avx512"), (25, "avx512"), (26, "avx512_zen5")]:  # Intel, Zen 4, Zen 5
+        monkeypatch.setattr(_loader, "_amd_family", lambda family=family: family)
+        assert (_loader._tuned("avx512"), _loader._tuned("avx2")) == (library, "avx2")
     code = """
 import sys, numpy as np, jaxpectile as jxp
 jxp._native._loader._tuned = lambda build: sys.argv[1]
 rows = np.random.default_rng(0).standard_t(3, (40, 1100))
 print(jxp.expectile(rows, [0.001, 0.9], axis=1, method="native").tolist())
 """
-    assert python("-c", code, "avx512") == python("-c", code, "avx512_amd")
+    assert python("-c", code, "avx512") == python("-c", code, "avx512_zen5")
 
 
 @needs_compiler

@@ -12,6 +12,7 @@ import jax
 
 TARGET = "jaxpectile_expectile"
 VECTOR_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
+ZEN5_FAMILY = 0x1A
 FOLDER = Path(__file__).parent
 
 
@@ -54,10 +55,14 @@ def _choose_build() -> str:
     return wanted or next(build for build, size in VECTOR_BYTES.items() if size <= widest and _path(build))
 
 
+def _amd_family() -> int:
+    return _open("portable").jaxpectile_amd_family()
+
+
 def _tuned(build: str) -> str:
-    """The library of that build for this maker's CPUs. They differ only in how they prefetch."""
-    for_amd = f"{build}_amd"
-    return for_amd if _path(for_amd) and _open("portable").jaxpectile_cpu_is_amd() else build
+    """The library of that build for this CPU. They differ only in how they prefetch."""
+    tuned = f"{build}_zen5"
+    return tuned if _path(tuned) and _amd_family() >= ZEN5_FAMILY else build
 
 
 def _check_version(library: ctypes.CDLL) -> None:

@@ -2,6 +2,10 @@
 #include "strategy.h"
 #include "xla/ffi/api/ffi.h"
 
+#if defined(__GNUC__) && defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
 #if defined(_WIN32)
 #define EXPORT extern "C" __declspec(dllexport)
 #elif defined(__GNUC__)
@@ -95,10 +99,11 @@ EXPORT int jaxpectile_cpu_vector_bytes() {
   return 16;
 }
 
-EXPORT int jaxpectile_cpu_is_amd() {
+// The family of an AMD CPU, and 0 for any other. Compilers older than a CPU have no name for it.
+EXPORT int jaxpectile_amd_family() {
 #if defined(__GNUC__) && defined(__x86_64__)
-  return __builtin_cpu_is("amd") != 0;
-#else
-  return 0;
+  if (unsigned signature, unused; __builtin_cpu_is("amd") && __get_cpuid(1, &signature, &unused, &unused, &unused))
+    return int((signature >> 8 & 0xf) + (signature >> 20 & 0xff));
 #endif
+  return 0;
 }

@@ -255,8 +255,8 @@ INLINE Size compress(Element<V>* to, V v, Mask<V> keep) {
 }
 
 // What is to be read comes to the second cache, but AMD's Zen 5 is about a tenth quicker if it comes to the first.
-// That has a library of its own, because a branch here would cost short rows as much.
-#ifdef JAXPECTILE_AMD
+// That has a library of its own, because a branch here would cost short rows as much. Zen 4 is slower with it.
+#ifdef JAXPECTILE_ZEN5
 constexpr int kLocalityOfReads = 3;
 #else
 constexpr int kLocalityOfReads = 2;
