@@ -82,9 +82,9 @@ class Bins {
     const Size affordable = points.size / kPointsForBin + std::min(Size(levels.size()), points.size) / kLevelsForBin;
     const Histogram<P> histogram(points, std::min(affordable, useful), threads);
     std::vector<Bin> found;
-    found.reserve(histogram.tallies.size());
-    for (Size b = 0; b < Size(histogram.tallies.size()); ++b) {
-      const auto& tally = histogram.tallies[b];
+    found.reserve(histogram.bins());
+    for (Size b = 0; b < histogram.bins(); ++b) {
+      const auto tally = histogram.tally(b);
       if (tally.count == 0) continue;
       const T mass = T(tally.mass().rounded()), upper = tally.upper(), lower = tally.lower();
       if (!std::isfinite(upper + lower + mass)) return {};
@@ -100,7 +100,7 @@ class Bins {
     // A crowded bin is split again by a map of its own, so clustered data cannot make a level slow.
     bool refined = false;
     for (auto i = wanted.rbegin(); i != wanted.rend(); ++i) {
-      const Size count = histogram.tallies[found[*i].number].count;
+      const Size count = histogram.tally(found[*i].number).count;
       found[*i].points = rest.slice(rest.size - count, rest.size), rest.size -= count;
       if (depth == 3 || count <= 4096 + row.size / 16) continue;
       const std::vector<Bin> parts = split(found[*i].points, {}, threads, depth + 1);

@@ -45,7 +45,7 @@ struct BinMap {
   // Calls `visit(strip, bins)` for a strip at a time, so that finding the bins can use vectors.
   // Absent points, and places beyond the end of a short strip, get a bin after all the others.
   template <class P, class Visit>
-  void for_strips(const P points, const Visit visit) const {
+  MOSTLY_SCALAR void for_strips(const P points, const Visit visit) const {
     const BinMap map = *this;
     Bits<T> found[kStrip];
     for (Size begin = 0; begin < points.size; begin += kStrip) {
@@ -64,8 +64,9 @@ struct BinMap {
 template <class P>
 class Histogram {
   using T = typename P::Real;
-  using Tallies = std::vector<Tally<T, P::weighted>>;
-  static constexpr Size kMostBins = (512 << 10) / sizeof(Tally<T, P::weighted>);  // a task's tallies stay in cache
+  using Total = Tally<T, P::weighted>;
+  using Tallies = std::vector<QuickTally<T, P::weighted>>;
+  static constexpr Size kMostBins = (512 << 10) / sizeof(typename Tallies::value_type);  // a task's tallies stay in cache
   static constexpr Size kBinsInTask = 1024;
 
   P points;
@@ -73,6 +74,7 @@ class Histogram {
   BinMap<T> map;
   Size chunk;  // points in a task
   std::vector<Tallies> by_chunk;
+  Tallies totals;
 
   // Each task has tallies of its own to clear and merge, so there are few unless the row is much longer than those.
   // A place within a task fits 32 bits.
@@ -81,15 +83,16 @@ class Histogram {
     return std::clamp(divide_up(points.size, tasks), Size(1) << 17, Size(1) << 31);
   }
   P part(Size c) const { return points.slice(c * chunk, std::min(points.size, (c + 1) * chunk)); }
+  Size count_in(Size c, Size bin) const { return Total(by_chunk[c][bin]).count; }
 
   // `is_chosen` marks the `chosen` bins.
   OUT_OF_LINE Storage<P> gather_chunk(Size c, const std::vector<Size>& chosen, const std::uint8_t* is_chosen) const {
     std::vector<std::uint32_t> places(map.bins());
     Size size = 0;
-    for (const Size bin : chosen) places[bin] = std::uint32_t(std::exchange(size, size + by_chunk[c][bin].count));
+    for (const Size bin : chosen) places[bin] = std::uint32_t(std::exchange(size, size + count_in(c, bin)));
     Storage<P> storage(size);
     if (size == 0) return storage;
-    map.for_strips(part(c), [to = P(storage), is_chosen, place = places.data()](const P strip, const Bits<T>* bins) {
+    map.for_strips(part(c), [to = P(storage), is_chosen, place = places.data()](const P strip, const Bits<T>* bins) INLINE_LAMBDA {
       std::uint64_t listed = 0;  // a bit for each point to copy, since a branch on each would be mispredicted
       UNROLL for (int i = kStrip - 1; i >= 0; --i) listed = 2 * listed + is_chosen[bins[i]];
       for (; listed != 0; listed &= listed - 1) {
@@ -103,22 +106,23 @@ class Histogram {
   }
 
  public:
-  Tallies tallies;
-
   Histogram(const P& row, Size most_bins, const Threads& pool)
       : points(row), threads(pool), map(row, std::min(most_bins, kMostBins)), chunk(chunk_size()),
-        by_chunk(divide_up(row.size, chunk)), tallies(map.bins()) {
+        by_chunk(divide_up(row.size, chunk)), totals(map.bins()) {
     threads.for_each(by_chunk.size(), [&](Size c) {
       by_chunk[c].resize(map.bins() + 1);
-      map.for_strips(part(c), [own = by_chunk[c].data()](const P strip, const Bits<T>* bins) {
-        UNROLL for (Size i = 0; i < strip.size; ++i) own[bins[i]].add(strip.values[i], strip.weight(i));
+      map.for_strips(part(c), [own = by_chunk[c].data()](const P strip, const Bits<T>* bins) INLINE_LAMBDA {
+        add_points<kStrip>(own, strip, bins);
       });
     });
     threads.for_each(divide_up(map.bins(), kBinsInTask), [&](Size task) {
       for (const Tallies& own : by_chunk)
-        for (Size b = task * kBinsInTask; b < std::min<Size>(map.bins(), (task + 1) * kBinsInTask); ++b) tallies[b].merge(own[b]);
+        for (Size b = task * kBinsInTask; b < std::min<Size>(map.bins(), (task + 1) * kBinsInTask); ++b) totals[b].merge(own[b]);
     });
   }
+
+  Size bins() const { return map.bins(); }
+  Total tally(Size bin) const { return totals[bin]; }
 
   // Copies the points of the `chosen` bins to new storage, one bin after another.
   Storage<P> gather(const std::vector<Size>& chosen) const {
@@ -128,7 +132,7 @@ class Histogram {
     for (std::size_t slot = 0; slot < chosen.size(); ++slot) {
       is_chosen[chosen[slot]] = 1;
       for (std::size_t c = 0; c < by_chunk.size(); ++c)
-        places[c * chosen.size() + slot] = std::exchange(size, size + by_chunk[c][chosen[slot]].count);
+        places[c * chosen.size() + slot] = std::exchange(size, size + count_in(c, chosen[slot]));
     }
     if (by_chunk.size() == 1) return gather_chunk(0, chosen, is_chosen.data());
     Storage<P> storage(size);
@@ -137,7 +141,7 @@ class Histogram {
       const Storage<P> own = gather_chunk(c, chosen, is_chosen.data());
       Size begin = 0;
       for (std::size_t slot = 0; slot < chosen.size(); ++slot) {
-        const Size count = by_chunk[c][chosen[slot]].count, place = places[c * chosen.size() + slot];
+        const Size count = count_in(c, chosen[slot]), place = places[c * chosen.size() + slot];
         copy(own.slice(begin, begin + count), storage.slice(place, place + count)), begin += count;
       }
     });

@@ -36,6 +36,8 @@ struct Wide<double> {
 // A NaN or infinite point, or a weight that is not allowed, makes the sums non-finite.
 template <class T, bool Weighted>
 struct Tally {
+  using Value = T;
+
   Size count = 0;
   Range<T> range;
   Wide<T> sums[Weighted ? 2 : 1];  // of weight times value, and of the weights
@@ -57,5 +59,41 @@ struct Tally {
  private:
   T within(double tail) const { return std::isfinite(tail) && (tail < 0 || range.low == range.high) ? 0 : T(tail); }
 };
+
+// The form in which points are quickest to add. It converts to a Tally with the same bits.
+template <class T, bool Weighted>
+struct QuickTally : Tally<T, Weighted> {};
+
+#if VECTOR_BYTES > 16
+// One vector, so a point costs one load and one store.
+template <>
+struct QuickTally<float, false> {
+  using Value = double;
+
+  FourDoubles fields{0, 0, Limits<double>::infinity(), Limits<double>::infinity()};  // count, sum, low and -high
+
+  INLINE void add(double value, float) { fields = sums_and_minima(fields, one_and_copies(value)); }
+  INLINE void merge(const QuickTally& other) { fields = sums_and_minima(fields, other.fields); }
+  operator Tally<float, false>() const { return {Size(fields[0]), {float(fields[2]), float(-fields[3])}, {{fields[1]}}}; }
+};
+#endif
+
+// Adds each of at most `Most` points to the tally that `bins` names. A few tallies are found before any of them
+// is written, which Intel's Skylake does up to a fifth sooner.
+template <int Most, class Quick, class P>
+INLINE void add_points(Quick* tallies, const P points, const Bits<typename P::Real>* bins) {
+  constexpr int kAtOnce = 8;
+  if (points.size < Most) {
+    for (Size i = 0; i < points.size; ++i) tallies[bins[i]].add(points.values[i], points.weight(i));
+    return;
+  }
+  typename Quick::Value values[Most];
+  for (int i = 0; i < Most; ++i) values[i] = points.values[i];
+  for (int first = 0; first < Most; first += kAtOnce) {
+    Quick* own[kAtOnce];
+    UNROLL for (int i = 0; i < kAtOnce; ++i) own[i] = tallies + bins[first + i];
+    UNROLL for (int i = 0; i < kAtOnce; ++i) own[i]->add(values[first + i], points.weight(first + i));
+  }
+}
 
 }  // namespace jaxpectile

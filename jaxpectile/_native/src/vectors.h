@@ -36,6 +36,14 @@
 #define UNROLL
 #endif
 
+// Keeps GCC from using 64-byte vectors for a function's plain loops. A few of those slow all the scalar work
+// around them on Intel's Skylake.
+#if VECTOR_BYTES == 64 && !defined(__clang__) && !defined(JAXPECTILE_ZEN5)
+#define MOSTLY_SCALAR __attribute__((noinline, target("prefer-vector-width=256")))
+#else
+#define MOSTLY_SCALAR
+#endif
+
 namespace jaxpectile {
 
 using Size = std::int64_t;
@@ -322,6 +330,17 @@ INLINE void widen(Range<float>& range, float value) {
 INLINE void widen(Range<double>& range, double value) {
   const __m128d ends = load<__m128d>(&range), both = _mm_set1_pd(value);
   store(&range, _mm_blend_pd(_mm_min_pd(ends, both), _mm_max_pd(ends, both), 2));
+}
+
+using FourDoubles = VectorOf<double, 32>::type;
+
+// Adds the first two lanes, and takes the least of each of the others.
+INLINE FourDoubles sums_and_minima(FourDoubles a, FourDoubles b) { return _mm256_blend_pd(a + b, _mm256_min_pd(a, b), 0b1100); }
+
+// {1, x, x, -x}
+INLINE FourDoubles one_and_copies(double x) {
+  using Words = Mask<FourDoubles>;
+  return FourDoubles((Words(splat<FourDoubles>(x)) & Words{0, -1, -1, -1}) ^ Words(FourDoubles{1, 0, 0, -0.0}));
 }
 #endif
 
