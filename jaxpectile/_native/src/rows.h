@@ -6,6 +6,7 @@
 #include <new>
 
 #include "group.h"
+#include "lookahead.h"
 
 namespace jaxpectile {
 
@@ -25,14 +26,10 @@ struct RowsStrategy {
 
   Passes<P> rows[kWidth<T>];
 
-  // The passes over one group prefetch the next, cut into streams. Each goes on where the last one stopped.
-  Size row_bytes, group_bytes = 0, stream_bytes = 1, prefetched = 0;
+  Lookahead lookahead;
+  Size row_bytes, group_bytes = 0;
 
-  INLINE Size next_share(int row) {
-    const Size from = std::min(prefetched, stream_bytes);
-    prefetched += share_of_stream(row_bytes);
-    return group_bytes + from - row * row_bytes;
-  }
+  INLINE Size next_share(int row) { return group_bytes + lookahead.next_share(row_bytes) - row * row_bytes; }
 
   // One pass over each wanted row, about its lane of x. The other lanes get no useful sums.
   template <class Sums, class Pass>
@@ -54,18 +51,18 @@ struct RowsStrategy {
 
   void solve(const Group<P>& group) {
     const bool wants_peaks = group.wants_peaks(group.batch.length);
-    const bool is_cached = group_bytes <= kGroupBytes && prefetched >= stream_bytes;  // by the passes over the last group
-    row_bytes = group.spacing(kValues) * Size(sizeof(T)), group_bytes = group.count * row_bytes, prefetched = 0;
-    stream_bytes = divide_up(group_bytes, kStreams * kCacheLine) * kCacheLine;
+    const bool is_cached = group_bytes <= kGroupBytes && lookahead.is_complete();  // by the passes over the last group
+    row_bytes = group.spacing(kValues) * Size(sizeof(T)), group_bytes = group.count * row_bytes;
+    lookahead.restart(group_bytes);
     for (int i = 0; i < group.count; ++i) {
       P row = group.batch.points(group.row(i), spare);
-      row.later = next_share(i), row.apart = stream_bytes, row.ahead = is_cached ? 0 : kStreamAhead;
+      row.later = next_share(i), row.apart = lookahead.stream_bytes, row.ahead = is_cached ? 0 : kStreamAhead;
       new (&moments[i]) Moments<V>(rows[i].moments(row, wants_peaks));
     }
     const auto beyond_at = [&](V x, Mask<V> wanted, bool upward) {
-      const Size before = prefetched;
+      const Size before = lookahead.prefetched;
       const auto sums = pass_over(x, wanted, beyond, [=](const Passes<P>& row, V at) { return row.beyond(at, upward); });
-      if (rows[0].starts_from_peaks()) prefetched = before;  // no row was read, so none was prefetched
+      if (rows[0].starts_from_peaks()) lookahead.prefetched = before;  // no row was read, so none was prefetched
       return sums;
     };
     const auto small_tail_at = [&](V x, Mask<V> wanted, bool upward) {
