@@ -109,6 +109,19 @@ def test_bad_rows_leave_their_neighbours_alone(size, count, axis):
     )
 
 
+@pytest.mark.parametrize("size", [896, 1000])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_shortest_rows_that_skim(weighted, size):
+    """Outliers lie in the first and last whole stretch, in the part of one after, and at the very end."""
+    rng, levels = np.random.default_rng(0), np.array([1e-6, 0.001, 0.999])
+    outlying = np.float32(rng.standard_t(3, (4, size)))
+    outlying[range(4), [0, 895, size - 20, size - 1]] = 50
+    rows = np.r_[outlying, -outlying, list(hard_samples(size, np.float32).values())]
+    weights = hard_weights(size, np.float32) if weighted else None
+    found = native(rows, levels, weights, 3, 1)
+    assert max(Exact(z, weights).worst(e, levels) for z, e in zip(rows, found.T, strict=True)) <= 8
+
+
 @pytest.mark.parametrize("size", [64, 1037])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_columns_that_are_read_once(x64, dtype, size):

@@ -38,9 +38,10 @@ struct Group {
   }
 
   // Judged by the first row, as this changes only the time taken.
-  INLINE bool wants_peaks(Size size) const {
+  INLINE bool wants_peaks(Size shortest) const {
+    if (batch.length < shortest) return false;
     for (Size k = 0; k < batch.levels; ++k)
-      if (const Level<T> own = batch.level(first, k); !Passes<P>::peaks_pay(min(own.alpha, own.complement), size)) return false;
+      if (const Level<T> own = batch.level(first, k); !Passes<P>::peaks_pay(min(own.alpha, own.complement))) return false;
     return true;
   }
 

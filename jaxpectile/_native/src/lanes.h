@@ -92,41 +92,23 @@ struct LanesStrategy {
 
   Panels<P> panels;
   Passes<P> panel;
-  Lookahead lookahead;
+  PanelLookahead<P> lookahead;
 
   void solve(const Group<P>& group) {
     panels.copy_from(group);
-    // Short rows in 64-byte vectors: one pass is too quick to prefetch a whole group, and most stretches
-    // hold the extreme of some row, so peaks would skip too little.
-    const bool contiguous = group.batch.contiguous(), is_brief = contiguous && sizeof(V) == 64;
     for (int p = 0; p * width < group.count; ++p) {
       const Group<P> part = group.part(p * width, width);
       P lanes = panels[p];
-      // A panel is in cache already, so its first pass asks for the rows of the next group. Brief passes
-      // share that work, if the last panel had enough of them.
-      const Size bytes = lanes.size * Size(sizeof(T));
-      const Size to_next = bytes_between(lanes.values, &group.batch.at(kValues, group.first, 0)) + bytes;
-      const bool in_shares = is_brief && lookahead.is_complete();
-      const auto next_share = [&]() INLINE_LAMBDA -> Size {
-        if (!is_brief || lookahead.is_complete()) return 0;
-        const Size from = to_next + lookahead.next_share(bytes);
-        return in_shares ? from : 0;
-      };
-      const auto next_pass = [&]() INLINE_LAMBDA -> const Passes<P>& { return panel.prefetch_from(next_share()), panel; };
-      if (is_brief) lookahead.restart(bytes);
-      if (contiguous) lanes.ahead = in_shares ? 0 : to_next;
-      lanes.later = next_share(), lanes.apart = lookahead.stream_bytes;
+      if (group.batch.contiguous()) lookahead.restart(lanes, &group.batch.at(kValues, group.first, 0));
+      const auto next_pass = [&]() INLINE_LAMBDA -> const Passes<P>& { return panel.prefetch_from(lookahead.next_share()), panel; };
 
-      const Moments<V> moments = panel.moments(lanes, !is_brief && part.wants_peaks(lanes.size));
+      // A pass that skips points would leave its share of the prefetching undone.
+      const Moments<V> moments = panel.moments(lanes, !lookahead.shares() && part.wants_peaks(Passes<P>::kShortestInPanel));
       const auto beyond_at = [&](V x, Mask<V>, bool upward) { return next_pass().beyond(x, upward); };
       const auto small_tail_at = [&](V x, Mask<V>, bool upward) { return next_pass().small_tail(x, upward); };
       const auto tails_at = [&](V x, Mask<V>) { return next_pass().tails(x); };
       solve_levels(part, moments, beyond_at, small_tail_at, tails_at);
     }
-  }
-
-  static Size bytes_between(const T* from, const T* to) {
-    return Size(reinterpret_cast<std::uintptr_t>(to) - reinterpret_cast<std::uintptr_t>(from));
   }
 };
 

@@ -3,7 +3,7 @@
 
 #include <algorithm>
 
-#include "points.h"
+#include "sweep.h"
 
 namespace jaxpectile {
 
@@ -21,6 +21,37 @@ struct Lookahead {
     const Size from = std::min(prefetched, stream_bytes);
     prefetched += share_of_stream(bytes);
     return from;
+  }
+};
+
+// A panel is a copy of short rows, and in cache already, so its first pass asks for the rows that follow those.
+// With 64-byte vectors one pass is too quick for that. The passes then share the work, if the last panel had enough.
+template <class P>
+class PanelLookahead {
+  using T = typename P::Real;
+
+  Lookahead streams;
+  Size bytes = 0, to_next = 0;
+  bool in_shares = false;
+
+ public:
+  // Tells the `panel`, a copy of the `rows`, what its first pass is to prefetch.
+  INLINE void restart(P& panel, const T* rows) {
+    bytes = panel.size * Size(sizeof(T));
+    to_next = Size(reinterpret_cast<std::uintptr_t>(rows) - reinterpret_cast<std::uintptr_t>(panel.values)) + bytes;
+    in_shares = shares() && streams.is_complete();
+    if (shares()) streams.restart(bytes);
+    panel.ahead = in_shares ? 0 : to_next, panel.later = next_share(), panel.apart = streams.stream_bytes;
+  }
+
+  // Never before the first `restart`, nor for a panel of one run.
+  INLINE bool shares() const { return sizeof(Vector<T>) == 64 && bytes > kVectorsInRun * Size(sizeof(Vector<T>)); }
+
+  // The `later` of the next pass. Passes are counted even when they get no share.
+  INLINE Size next_share() {
+    if (!shares() || streams.is_complete()) return 0;
+    const Size from = to_next + streams.next_share(bytes);
+    return in_shares ? from : 0;
   }
 };
 

@@ -73,7 +73,11 @@ class Passes {
 
  public:
   // Whether a level this near to 0 or 1 leaves most stretches with no point in the tail.
-  static bool peaks_pay(T distance, Size size) { return distance * kStretch < T(0.15) && size >= 8 * kStretch; }
+  static bool peaks_pay(T distance) { return distance * kStretch < T(0.15); }
+
+  // The shortest rows that have peaks, alone and in a panel. In a panel most stretches hold the extreme of some
+  // row, so few are skipped, but the start from the peaks still pays.
+  static constexpr Size kShortestAlone = 7 * kStretch, kShortestInPanel = 8 * kVectorsInStretch;
 
   INLINE void prefetch_from(Size later) { points.later = later; }
 

@@ -50,7 +50,7 @@ struct RowsStrategy {
   Tails<V> tails[kWidth<T>];
 
   void solve(const Group<P>& group) {
-    const bool wants_peaks = group.wants_peaks(group.batch.length);
+    const bool wants_peaks = group.wants_peaks(Passes<P>::kShortestAlone);
     const bool is_cached = group_bytes <= kGroupBytes && lookahead.is_complete();  // by the passes over the last group
     row_bytes = group.spacing(kValues) * Size(sizeof(T)), group_bytes = group.count * row_bytes;
     lookahead.restart(group_bytes);
