@@ -109,6 +109,21 @@ def test_bad_rows_leave_their_neighbours_alone(size, count, axis):
     )
 
 
+@pytest.mark.parametrize(("size", "weight_rows"), [(2, None), (3, 32), (7, 1), (15, 32)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rows_shorter_than_a_vector(x64, dtype, size, weight_rows):
+    """The load of such a row reaches into the next ones, of which some are not finite."""
+    rng, levels = np.random.default_rng(0), np.array([0.001, 0.7])
+    rows = dtype(rng.standard_t(2, (2, 32, size)))
+    weights = weight_rows and dtype(rng.lognormal(size=(1, weight_rows, size)))
+    rows[0, 5, 0], rows[1, 0, 0], rows[1, 16, 1] = np.nan, np.inf, np.nan
+    found = np.asarray(jxp.expectile(rows, levels, weights=weights, axis=2, method="native"))
+    assert_array_equal(found[:, [0, 1, 1], [5, 0, 16]], [[np.nan, np.inf, np.nan]] * 2)
+    for i, j in np.argwhere(np.isfinite(rows).all(2)):
+        own = weight_rows and weights[0, j % weight_rows]
+        assert Exact(rows[i, j], own).worst(found[:, i, j], levels) <= 8
+
+
 @pytest.mark.parametrize("size", [896, 1000])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_the_shortest_rows_that_skim(weighted, size):

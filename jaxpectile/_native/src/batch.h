@@ -83,6 +83,12 @@ struct Batch {
   INLINE Level<T> level(const Offsets& row, Size k) const {
     return {at(kLevels, row, k), at(kLevels, row, levels + k)};
   }
+  // One more than the offset of an operand's last point.
+  Size end_of_points(Operand operand) const {
+    Size last = (length - 1) * stride[operand];
+    for (const Dimension& dimension : dimensions) last += (dimension.size - 1) * dimension.stride[operand];
+    return last + 1;
+  }
   bool wants_gradient() const { return data[kGradient] != nullptr; }
   bool contiguous() const { return length == 1 || (stride[kValues] == 1 && (!P::weighted || stride[kWeights] == 1)); }
 

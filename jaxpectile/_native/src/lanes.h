@@ -7,6 +7,19 @@
 
 namespace jaxpectile {
 
+// Loads a vector from each of a vector's rows, and stores the first `count` points of them all.
+template <class T>
+INLINE void transpose_points(const T* from, Size spacing, T* to, Size count) {
+  constexpr int width = kWidth<T>;
+  Vector<T> square[width];
+  UNROLL for (int j = 0; j < width; ++j) square[j] = load<Vector<T>>(from + j * spacing);
+  transpose(square);
+  UNROLL for (int j = 0; j < width; ++j) {
+    if (j == count) break;
+    store(to + j * width, square[j]);
+  }
+}
+
 // Copies one operand of at most a vector's rows, so that vector i holds point i of each.
 // Spare lanes repeat the last row.
 template <class P, class T = typename P::Real>
@@ -15,16 +28,16 @@ void transpose_to_lanes(const Group<P>& group, Operand operand, T* to) {
   constexpr int width = kWidth<T>;
   const Size length = group.batch.length, stride = group.batch.stride[operand], spacing = group.spacing(operand);
   const T* const from = &group.batch.at(operand, group.first, 0);
+  const bool by_vectors = stride == 1 && group.count == width;
   if (spacing == 0) {
     for (Size i = 0; i < length; ++i) store(to + i * width, splat<V>(from[i * stride]));
-  } else if (stride == 1 && length >= width && group.count == width) {
+  } else if (by_vectors && length >= width) {
     for (Size next = 0; next < length; next += width) {
       const Size i = std::min(next, length - width);
-      V square[width];
-      UNROLL for (int j = 0; j < width; ++j) square[j] = load<V>(from + j * spacing + i);
-      transpose(square);
-      UNROLL for (int j = 0; j < width; ++j) store(to + (i + j) * width, square[j]);
+      transpose_points(from + i, spacing, to + i * width, width);
     }
+  } else if (by_vectors && group.first[operand] + (width - 1) * spacing + width <= group.batch.end_of_points(operand)) {
+    transpose_points(from, spacing, to, length);  // reads beyond each row, but not beyond the last of all
   } else {
     for (int j = 0; j < width; ++j) {
       const T* const row = from + std::min(j, group.count - 1) * spacing;
