@@ -53,6 +53,35 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
   return wrong;
 }
 
+// Whether strips of quick tallies, merged, differ in any bit from plain ones that take a point at a time.
+template <class T, bool Weighted>
+bool tallies_differ(Size size) {
+  constexpr int kBins = 5;  // the last stays empty
+  std::mt19937 random{unsigned(size)};
+  std::cauchy_distribution<T> heavy;
+  std::vector<T> values(size), weights(size);
+  std::vector<Bits<T>> bins(size);
+  const Points<T, Weighted> points{values.data(), Weighted ? weights.data() : nullptr, size};
+  QuickTally<T, Weighted> quick[2][kBins];
+  Tally<T, Weighted> plain[2][kBins];
+  for (int half : {0, 1}) {
+    for (Size i = 0; i < size; ++i) {
+      points.set(i, heavy(random), std::fabs(heavy(random))), bins[i] = random() % (kBins - 1);
+      plain[half][bins[i]].add(values[i], points.weight(i));
+    }
+    add_points<kStrip>(quick[half], points, bins.data());
+  }
+  for (int bin = 0; bin < kBins; ++bin) {
+    quick[0][bin].merge(quick[1][bin]), plain[0][bin].merge(plain[1][bin]);
+    const Tally<T, Weighted> found = quick[0][bin], expected = plain[0][bin];
+    if (found.count != expected.count || found.sums[0].rounded() != expected.sums[0].rounded() ||
+        found.mass().rounded() != expected.mass().rounded() || found.range.low != expected.range.low ||
+        found.range.high != expected.range.high)
+      return std::printf("tallies of %d points differ\n", int(size)), true;
+  }
+  return false;
+}
+
 int main() {
   int wrong = 0, cases = 0;
   for (Size length : {1, 2, 15, 16, 17, 64, 257, 1039, 1040, 4097, 8193, 300001})
@@ -68,6 +97,8 @@ int main() {
   for (Size length : {2, 3, 7, 15})
     for (Size rows : {16, 17, 23, 32})  // the vectors of the last whole group may or may not end within the batch
       wrong += failures<float, false>(rows, length, 1, false, false) + failures<double, true>(rows, length, 1, false, false), ++cases;
+  for (Size size : {1, kStrip - 1, kStrip})
+    wrong += tallies_differ<float, false>(size) + tallies_differ<float, true>(size) + tallies_differ<double, false>(size), ++cases;
   std::printf("%d cases, %d wrong\n", cases, wrong);
   return wrong != 0;
 }

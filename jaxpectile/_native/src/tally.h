@@ -87,8 +87,10 @@ INLINE void add_points(Quick* tallies, const P points, const Bits<typename P::Re
     for (Size i = 0; i < points.size; ++i) tallies[bins[i]].add(points.values[i], points.weight(i));
     return;
   }
-  typename Quick::Value values[Most];
-  for (int i = 0; i < Most; ++i) values[i] = points.values[i];
+  typename Quick::Value widened[Most];
+  const typename Quick::Value* values = widened;
+  if constexpr (std::is_same_v<typename Quick::Value, typename P::Real>) values = points.values;
+  else std::copy_n(points.values, Most, widened);
   for (int first = 0; first < Most; first += kAtOnce) {
     Quick* own[kAtOnce];
     UNROLL for (int i = 0; i < kAtOnce; ++i) own[i] = tallies + bins[first + i];
