@@ -124,15 +124,16 @@ def test_rows_shorter_than_a_vector(x64, dtype, size, weight_rows):
         assert Exact(rows[i, j], own).worst(found[:, i, j], levels) <= 8
 
 
-@pytest.mark.parametrize("size", [896, 1000])
+@pytest.mark.parametrize("size", [256, 512, 896, 1000])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_the_shortest_rows_that_skim(weighted, size):
-    """Outliers lie in the first and last whole stretch, in the part of one after, and at the very end."""
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_shortest_rows_that_skim(x64, dtype, weighted, size):
+    """Each width has its limit. A row of 1000 also ends in part of a stretch, which gets an outlier."""
     rng, levels = np.random.default_rng(0), np.array([1e-6, 0.001, 0.999])
-    outlying = np.float32(rng.standard_t(3, (4, size)))
-    outlying[range(4), [0, 895, size - 20, size - 1]] = 50
-    rows = np.r_[outlying, -outlying, list(hard_samples(size, np.float32).values())]
-    weights = hard_weights(size, np.float32) if weighted else None
+    outlying = dtype(rng.standard_t(3, (4, size)))
+    outlying[range(4), [0, size - 105, size - 20, size - 1]] = 50
+    rows = np.r_[outlying, -outlying, list(hard_samples(size, dtype).values())]
+    weights = hard_weights(size, dtype) if weighted else None
     found = native(rows, levels, weights, 3, 1)
     assert max(Exact(z, weights).worst(e, levels) for z, e in zip(rows, found.T, strict=True)) <= 8
 

@@ -1,5 +1,6 @@
 // Runs every strategy without XLA, on buffers of exact size, for the sanitizers and other compilers.
 #include <cstdio>
+#include <numeric>
 #include <random>
 
 #include "strategy.h"
@@ -53,7 +54,21 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
   return wrong;
 }
 
-// Whether strips of quick tallies, merged, differ in any bit from plain ones that take a point at a time.
+// Two tables of short rows share their weights, which so end before the values do. Each row has weight on one point.
+int failures_with_shared_weights(Size rows, Size length) {
+  std::vector<double> values(2 * rows * length), weights(rows * length), pair{0.3, 0.7}, starts(1), results(2 * rows);
+  std::iota(values.begin(), values.end(), 1);
+  for (Size row = 0; row < rows; ++row) weights[row * length + row % length] = 1;
+  const std::array<Shape, kOperands> shapes{Shape{2, rows, length}, {1, rows, length}, {1, 1, 2}, {1, 1, 1}, {2, rows, 1}, {2, rows, length}};
+  const std::array<double*, kOperands> data{values.data(), weights.data(), pair.data(), starts.data(), results.data(), nullptr};
+  solve_batch(Batch<Points<double, true>>(data, shapes, 2, Request{}), Threads{}, false);
+  int wrong = 0;
+  for (Size row = 0; row < 2 * rows; ++row) wrong += results[row] != values[row * length + row % rows % length];
+  if (wrong) std::printf("%d wrong in 2 x %d x %d\n", wrong, int(rows), int(length));
+  return wrong;
+}
+
+// Whether strips of quick tallies, merged, give other sums or ranges than plain ones that take a point at a time.
 template <class T, bool Weighted>
 bool tallies_differ(Size size) {
   constexpr int kBins = 5;  // the last stays empty
@@ -96,7 +111,8 @@ int main() {
       wrong += failures<float, false>(length > 2000 ? 75 : 531, length, 1, true, false, false, alpha), ++cases;
   for (Size length : {2, 3, 7, 15})
     for (Size rows : {16, 17, 23, 32})  // the vectors of the last whole group may or may not end within the batch
-      wrong += failures<float, false>(rows, length, 1, false, false) + failures<double, true>(rows, length, 1, false, false), ++cases;
+      wrong += failures<float, false>(rows, length, 1, false, false) + failures<double, true>(rows, length, 1, false, false) +
+               failures_with_shared_weights(rows, length), ++cases;
   for (Size size : {1, kStrip - 1, kStrip})
     wrong += tallies_differ<float, false>(size) + tallies_differ<float, true>(size) + tallies_differ<double, false>(size), ++cases;
   std::printf("%d cases, %d wrong\n", cases, wrong);

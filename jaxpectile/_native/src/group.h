@@ -37,7 +37,7 @@ struct Group {
     return level;
   }
 
-  // Judged by the first row, as this changes only the time taken.
+  // Judged by the first row, as this changes only the time taken and the rounding.
   INLINE bool wants_peaks(Size shortest) const {
     if (batch.length < shortest) return false;
     for (Size k = 0; k < batch.levels; ++k)

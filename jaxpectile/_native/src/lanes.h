@@ -115,7 +115,7 @@ struct LanesStrategy {
       if (group.batch.contiguous()) lookahead.restart(lanes, &group.batch.at(kValues, group.first, 0));
       const auto next_pass = [&]() INLINE_LAMBDA -> const Passes<P>& { return panel.prefetch_from(lookahead.next_share()), panel; };
 
-      // A pass that skips points would leave its share of the prefetching undone.
+      // A start from the peaks would leave its share of the prefetching undone.
       const Moments<V> moments = panel.moments(lanes, !lookahead.shares() && part.wants_peaks(Passes<P>::kShortestInPanel));
       const auto beyond_at = [&](V x, Mask<V>, bool upward) { return next_pass().beyond(x, upward); };
       const auto small_tail_at = [&](V x, Mask<V>, bool upward) { return next_pass().small_tail(x, upward); };

@@ -76,8 +76,9 @@ class Passes {
   static bool peaks_pay(T distance) { return distance * kStretch < T(0.15); }
 
   // The shortest rows that have peaks, alone and in a panel. In a panel most stretches hold the extreme of some
-  // row, so few are skipped, but the start from the peaks still pays.
-  static constexpr Size kShortestAlone = 7 * kStretch, kShortestInPanel = 8 * kVectorsInStretch;
+  // row, so few are skipped, but the start from the peaks still pays. With narrower vectors, seven stretches
+  // would cost light tails more than they save heavy ones.
+  static constexpr Size kShortestAlone = (kLanes<V> == 16 ? 7 : 8) * kStretch, kShortestInPanel = 8 * kVectorsInStretch;
 
   INLINE void prefetch_from(Size later) { points.later = later; }
 

@@ -2,6 +2,8 @@
 // values and not of residuals, so it has twice the digits of the points.
 #pragma once
 
+#include <algorithm>
+
 #include "vectors.h"
 
 namespace jaxpectile {
