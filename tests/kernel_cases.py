@@ -355,3 +355,49 @@ def test_crowded_bins():
         np.where(rng.random(40_000) < 0.2, 1 + 1e-4 * rng.normal(size=40_000), rng.normal(size=40_000))
     )
     assert Exact(row).worst(jxp.expectile(row, levels, method="native"), levels) <= 8
+
+
+@each_strategy
+@pytest.mark.parametrize("weighted", [False, True])
+def test_rows_of_zeros(weighted, size, count, axis):
+    """Their sums look like underflow. Other rows are nearly zeros, and differ only in the last point."""
+    rows = np.zeros((19, size), np.float32)
+    rows[1], rows[2], rows[3:7, -1], rows[17, -1] = -0.0, 1e-37, [1, -1e-25, np.nan, np.inf], 1
+    weights = np.float32(1 + np.arange(size) % 3) if weighted else None
+    share = np.float64(weights) / weights.sum() if weighted else np.full(size, 1 / size)
+
+    @jax.jit
+    def differentiate(z, levels):
+        def first(z):
+            value = jxp.expectile(
+                jnp.moveaxis(z, 1, axis), levels, weights=weights, axis=axis, method="native"
+            )
+            return value[0].sum(), value[0]
+
+        return jax.grad(first, has_aux=True)(z)
+
+    for alpha in (0.5, 0.9, 2**-20):
+        gradient, value = differentiate(rows, np.full(count, alpha))
+        pull = share * np.where(rows == rows.max(1, keepdims=True), alpha, 1 - alpha)
+        pull /= pull.sum(1, keepdims=True)
+        finite = np.isfinite(rows[:, -1])
+        assert_array_equal(value[:3], rows[:3, 0])
+        assert_array_equal(value[5:7], [np.nan, np.inf])
+        assert_allclose(value[finite], (pull[finite] * rows[finite]).sum(1), rtol=1e-6)
+        assert_allclose(gradient[finite], pull[finite], rtol=1e-5)
+
+
+@pytest.mark.parametrize(("size", "weight_shape"), [(5, None), (83, None), (83, (83, 1)), (150, (150, 53))])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_columns_that_are_rescued_together(x64, dtype, size, weight_shape):
+    """Some lines of columns need no rescue, and the last is a part of one."""
+    rng, levels = np.random.default_rng(0), np.array([0.001, 0.9])
+    columns = dtype(rng.standard_t(3, (size, 53)))
+    weights = weight_shape and dtype(0.1 + rng.random(weight_shape))
+    columns[:, [0, 7, 15, 34, 52]] *= np.finfo(dtype).tiny * 1e6
+    columns[-1, 8], columns[0, 49] = np.nan, -np.inf
+    found = np.asarray(jxp.expectile(columns, levels, weights=weights, axis=0, method="native"))
+    assert_array_equal(found[:, [8, 49]], [[np.nan, -np.inf]] * 2)
+    for j in set(range(53)) - {8, 49}:
+        own = weight_shape and weights[:, j % weight_shape[1]]
+        assert Exact(columns[:, j], own).worst(found[:, j], levels) <= 8

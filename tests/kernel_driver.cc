@@ -113,6 +113,8 @@ int main() {
     for (Size rows : {16, 17, 23, 32})  // the vectors of the last whole group may or may not end within the batch
       wrong += failures<float, false>(rows, length, 1, false, false) + failures<double, true>(rows, length, 1, false, false) +
                failures_with_shared_weights(rows, length), ++cases;
+  for (Size length : {16, 17, 83})  // the rows that need the rescue end a whole line, which is copied by vectors
+    wrong += failures<float, false>(32, length, 1, true, false) + failures<double, true>(32, length, 1, true, false), ++cases;
   for (Size size : {1, kStrip - 1, kStrip})
     wrong += tallies_differ<float, false>(size) + tallies_differ<float, true>(size) + tallies_differ<double, false>(size), ++cases;
   std::printf("%d cases, %d wrong\n", cases, wrong);

@@ -58,11 +58,18 @@ INLINE Mask<V> is_faint(const Moments<V>& moments) {
   return min(abs(moments.first), moments.mass) < Limits<V>::min() / (Limits<V>::epsilon() * Limits<V>::epsilon());
 }
 
+// Such a row needs no sum but to show that it holds no NaN or bad weight. Those of a row of zeros
+// look as if they had underflowed.
+template <class V>
+INLINE Mask<V> is_constant(const Moments<V>& moments) {
+  return (moments.low == moments.high) & (abs(moments.first) + moments.mass <= Limits<V>::max());
+}
+
 // At a level of one half no point changes sides, so the first sum is the answer.
 template <class V>
 INLINE Root<V> mean_as_root(const Moments<V>& moments) {
   const V mean = min(max(moments.first / moments.mass, moments.low), moments.high), half = splat<V>(Element<V>(0.5));
-  return {has_sound_mean(moments) ? mean : Root<V>{}.value, half, half};
+  return {(has_sound_mean(moments) | is_constant(moments)) ? mean : Root<V>{}.value, half, half};
 }
 
 // Runs the iteration at each level, given a strategy's three kinds of pass.
@@ -86,8 +93,11 @@ INLINE void solve_levels(const Group<P>& group, const Moments<V>& moments, const
       settled = settled | shortcut(small_tail_at, moments, level, upward, x, on_side, root);
     }
     if (any(Mask<V>(active & !settled))) {
-      const Root<V> rest = two_sided(tails_at, level, x, Mask<V>(active & !settled), group.batch.request);
+      const Mask<V> constant = active & is_constant(moments);
+      const V half = splat<V>(Element<V>(0.5));
+      const Root<V> rest = two_sided(tails_at, level, x, Mask<V>(active & !settled & !constant), group.batch.request);
       root = {settled ? root.value : rest.value, settled ? root.slope : rest.slope, rest.tie_share};
+      root = {constant ? moments.low : root.value, constant ? half : root.slope, constant ? half : root.tie_share};
     }
     group.write(k, root);
   }

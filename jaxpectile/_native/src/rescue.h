@@ -9,6 +9,7 @@
 #include "bins.h"
 #include "start.h"
 #include "survey.h"
+#include "ties.h"
 
 namespace jaxpectile {
 
@@ -32,12 +33,8 @@ class Rescue {
   Root<T> extreme(T value, T tie_share, const Request& request) const {
     Root<T> root{value, 0, tie_share, 0, 1};
     if (!request.slope) return root;
-    Running<double> tied, all;
-    for (Size i = 0; i < points.size; ++i) {
-      const double weight = points.weight(i) / survey.heaviest;
-      all.add(weight), tied.add(points.values[i] == value ? weight : 0);
-    }
-    root.slope = T(tied.total / all.total) * (tie_share == T(0.5) ? tie_share : 1);
+    const Ties<T> ties = sweep<TiesPass>(points, value, scale_to(survey.heaviest, 0));
+    root.slope = ties.tied / ties.all;
     return root;
   }
 
@@ -71,7 +68,7 @@ class Rescue {
   }
 
  public:
-  explicit Rescue(const P& row) : points(row), survey(sweep<SurveyPass>(row)) {}
+  Rescue(const P& row, const Threads& threads) : points(row), survey(survey_of(row, threads)) {}
 
   Root<T> solve(const Level<T>& level, const T* start, Size levels, const Request& request) {
     if (survey.faults > 0 || survey.heaviest == 0 || !level.valid()) return {};
@@ -81,14 +78,14 @@ class Rescue {
       const T value = survey.low + survey.high;
       return {value, 0, 0, 0, T(!std::isnan(value))};
     }
-    if (survey.low == survey.high) return extreme(survey.low, T(0.5), request);
+    if (survey.low == survey.high) return {survey.low, T(0.5), T(0.5), 0, 1};
     return iterate(level, start, levels, request);
   }
 };
 
 template <class P>
-void rescue(const Batch<P>& batch, const Offsets& row, Storage<P>& spare, bool from_starts) {
-  Rescue<P> careful(batch.points(row, spare));
+void rescue(const Batch<P>& batch, const Offsets& row, Storage<P>& spare, const Threads& threads, bool from_starts) {
+  Rescue<P> careful(batch.points(row, spare), threads);
   for (Size k = 0; k < batch.levels; ++k) {
     if (!from_starts && !std::isnan(batch.at(kResults, row, k))) continue;
     const auto* start = from_starts ? &batch.at(kStarts, row, k) : nullptr;

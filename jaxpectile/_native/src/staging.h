@@ -26,13 +26,14 @@ void copy_points(const Grid<T> from, T* to, Size pitch, Size rows, Size begin, S
   constexpr Size width = kWidth<T>, kTile = 64;
   for (Size tile = begin; tile < end; tile += kTile) {
     const Size last = std::min(end, tile + kTile);
-    if (from.spacing != 1 || rows < width || last - tile < kTile) {
+    if (from.spacing != 1 || rows < width || last - tile < width) {
       for (Size row = 0; row < rows; ++row)
         UNROLL for (Size i = tile; i < last; ++i) to[row * pitch + i] = from.at(row, i);
       continue;
     }
     for (Size next = 0; next < rows; next += width)
-      for (Size row = std::min(next, rows - width), i = tile; i < last; i += width) {
+      for (Size row = std::min(next, rows - width), at = tile; at < last; at += width) {
+        const Size i = std::min(at, last - width);
         V square[width];
         UNROLL for (int j = 0; j < width; ++j) {
           prefetch(&from.at(row, i + j), kTile * from.stride * Size(sizeof(T)));
@@ -69,6 +70,18 @@ void stage(Batch<P>& part, Operand operand, const E* first, Storage<Points<T, fa
   part.data[operand] = room.values, part.stride[operand] = 1, spacing = spacing == 0 ? 0 : pitch;
 }
 
+template <class P, class T = typename P::Real>
+struct Stage {
+  Storage<Points<T, false>> values, weights;
+
+  // Copies whichever operands of the part are no plain rows. A `mask` stands in for its weights.
+  void take(Batch<P>& part, const std::uint8_t* mask, const Threads& threads) {
+    if (part.stride[kValues] > 1) stage<P, T>(part, kValues, part.data[kValues], values, threads);
+    if (mask) stage(part, kWeights, mask, weights, threads);
+    else if (P::weighted && part.stride[kWeights] > 1) stage<P, T>(part, kWeights, part.data[kWeights], weights, threads);
+  }
+};
+
 // Enough to fill the lines that they share, or the lanes of the strategies for short rows.
 template <class P>
 Size rows_in_part(const Batch<P>& batch) {
@@ -81,21 +94,18 @@ Size rows_in_part(const Batch<P>& batch) {
 // Calls `solve(part, threads)` for each part. The threads take a part each, or share one where parts are few and large.
 template <class P, class Solve>
 void by_parts(const Batch<P>& batch, const std::uint8_t* mask, const Threads& threads, const Solve& solve) {
-  using T = typename P::Real;
   const Size at_once = rows_in_part(batch), run = batch.dimensions[0].size;
   const Size parts_in_run = divide_up(run, at_once), parts = batch.rows / run * parts_in_run;
   const Threads alone;
   const bool few = parts < 4 * threads.count && std::min(at_once, run) * batch.length >= 2 * kPointsInCopy;
   const Threads& inner = few ? threads : alone;
   (few ? alone : threads).share(parts, [&](const auto& next) {
-    Storage<Points<T, false>> values, weights;
+    Stage<P> stage;
     for (Size turn; next(turn);) {
       const Size number = few ? turn : threads.spread(turn, parts), begin = number % parts_in_run * at_once;
       const Offsets first = batch.locate(number / parts_in_run * run + begin);
       Batch<P> part = batch.part(first, std::min(at_once, run - begin));
-      if (batch.stride[kValues] > 1) stage<P, T>(part, kValues, part.data[kValues], values, inner);
-      if (mask) stage(part, kWeights, mask + first[kWeights], weights, inner);
-      else if (P::weighted && batch.stride[kWeights] > 1) stage<P, T>(part, kWeights, part.data[kWeights], weights, inner);
+      stage.take(part, mask ? mask + first[kWeights] : nullptr, inner);
       solve(part, inner);
     }
   });

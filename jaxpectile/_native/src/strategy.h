@@ -5,9 +5,9 @@
 #include "bracket.h"
 #include "gradient.h"
 #include "lanes.h"
+#include "leftovers.h"
 #include "lone_point.h"
 #include "network.h"
-#include "rescue.h"
 #include "rows.h"
 #include "staging.h"
 #include "strips.h"
@@ -17,12 +17,6 @@ namespace jaxpectile {
 constexpr Size kPointsInTask = 1 << 15;
 constexpr Size kPointsInLevel = 16;  // that cost as much as a level does beyond its passes
 constexpr Size kLongestStridedRow = 1 << 13;  // that goes to a lane; _call.py has this limit too
-
-template <class P>
-INLINE void rescue_if_needed(const Batch<P>& batch, const Offsets& row, Storage<P>& spare) {
-  for (Size k = 0; k < batch.levels; ++k)
-    if (std::isnan(batch.at(kResults, row, k))) return rescue(batch, row, spare, false);
-}
 
 // For strategies that solve a group of rows at once.
 template <class Strategy, class P>
@@ -36,7 +30,7 @@ void by_groups(const Batch<P>& batch, const Threads& threads, int groups_at_once
   const Size tasks_in_run = divide_up(run, rows_in_task), tasks = batch.rows / run * tasks_in_run;
   threads.share(tasks, [&](const auto& next) {
     Strategy strategy;
-    Storage<P> spare;
+    Leftovers<P> leftovers;
     for (Size turn; next(turn);) {
       const Size task = threads.spread(turn, tasks), begin = task % tasks_in_run * rows_in_task;
       bool incomplete = false;
@@ -44,7 +38,7 @@ void by_groups(const Batch<P>& batch, const Threads& threads, int groups_at_once
       for (int i = 0; i < all.count; i += at_once, incomplete = false) {
         const Group<P> group = all.part(i, at_once);
         strategy.solve(group);
-        for (int r = 0; r < group.count && incomplete; ++r) rescue_if_needed(batch, group.row(r), spare);
+        if (incomplete) leftovers.finish(group);
         if (batch.wants_gradient()) write_gradient(group);
       }
     }
@@ -85,7 +79,7 @@ void by_bracket(const Batch<P>& batch, const Threads& threads) {
       const auto level = batch.level(row, k);
       batch.write(row, k, level.interior() ? bracket.solve(level, batch.request) : Root<typename P::Real>{});
     }
-    rescue_if_needed(batch, row, spare);
+    if (is_left_over(batch, row)) rescue(batch, row, spare, inner, false);
   });
 }
 
@@ -101,7 +95,7 @@ void by_bins(const Batch<P>& batch, const Threads& threads) {
       for (Size k = task * kLevelsInTask; k < std::min(batch.levels, (task + 1) * kLevelsInTask); ++k)
         batch.write(row, k, levels[k].interior() ? bins.solve(levels[k], batch.request) : Root<typename P::Real>{});
     });
-    rescue_if_needed(batch, row, spare);
+    if (is_left_over(batch, row)) rescue(batch, row, spare, inner, false);
   });
 }
 
@@ -129,7 +123,7 @@ void solve_in_place(const Batch<P>& batch, const Threads& threads, bool from_sta
   const Size length = batch.length;
   const bool fills_lanes = 2 * batch.dimensions[0].size >= width;
   if (from_starts) {
-    by_rows(batch, threads, [&](const Offsets& row, Storage<P>& spare, const Threads&) { rescue(batch, row, spare, true); });
+    by_rows(batch, threads, [&](const Offsets& row, Storage<P>& spare, const Threads& inner) { rescue(batch, row, spare, inner, true); });
   } else if (length == 1 && !P::weighted && batch.fields == 1) {
     by_groups<LonePointStrategy<P>>(batch, threads);
   } else if (network_pays(batch)) {

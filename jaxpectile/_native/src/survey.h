@@ -1,7 +1,11 @@
 // One pass for the extremes of a row, and for what is wrong with it.
 #pragma once
 
+#include <numeric>
+#include <vector>
+
 #include "sweep.h"
+#include "threads.h"
 
 namespace jaxpectile {
 
@@ -38,5 +42,18 @@ struct SurveyPass {
   INLINE void each_sum(Visit) {}
   INLINE Survey<V> sums(Size) const { return survey; }
 };
+
+// A long row has left the cache again.
+template <class V, bool Weighted>
+constexpr bool kReadsFirst<SurveyPass<V, Weighted>> = true;
+
+template <class P, class T = typename P::Real>
+Survey<T> survey_of(const P& row, const Threads& threads) {
+  constexpr Size kChunk = 1 << 17;  // points in a task
+  if (row.size <= kChunk) return sweep<SurveyPass>(row);
+  std::vector<Survey<T>> parts(divide_up(row.size, kChunk));
+  threads.for_ranges(row.size, kChunk, [&](Size begin, Size end) { parts[begin / kChunk] = sweep<SurveyPass>(row.slice(begin, end)); });
+  return std::accumulate(parts.begin(), parts.end(), Survey<T>{});
+}
 
 }  // namespace jaxpectile
