@@ -9,12 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.core import ours
+from benchmarks.core import ours, value
 from benchmarks.peers import numpy_expectile
-from benchmarks.timing import Figure, agree, heavy_tailed, in_turns
+from benchmarks.timing import Call, Figure, agree, bound, heavy_tailed, in_turns
 
 # Rows, points in each, and levels.
 USUAL = [(4096, 1024, 1), (65536, 64, 1), (1, 2**24, 1), (1, 2**20, 999), (4096, 1024, 99)]
+OTHER_FORMS = [
+    (4096, 1024, 1, "along axis 0"),
+    (4096, 1024, 1, "weights"),
+    (4096, 1024, 1, "gradient"),
+    (1, 2**20, 999, "gradient"),
+    (4096, 1024, 1, '`"streaming"`'),
+]
 
 
 def label(rows: int, length: int, count: int) -> str:
@@ -25,31 +32,45 @@ def levels_of(count: int) -> np.ndarray:
     return np.linspace(0.001, 0.999, count) if count > 1 else np.array([0.9])
 
 
-def cliffs(rows: int, length: int, count: int) -> Figure:
-    usual, levels, rng = heavy_tailed((rows, length)), levels_of(count), np.random.default_rng(0)
+def in_form(form: str, z: np.ndarray, levels: np.ndarray) -> Call:
+    """A call on the rows of `z`, whose result for the first has been checked."""
+    first = z[:1]
+    if form == "along axis 0":
+        call = ours(jnp.asarray(z.T.copy()), levels, axis=0)
+    elif form == "weights":
+        repeats = np.random.default_rng(1).integers(1, 4, z.shape)
+        call = ours(jnp.asarray(z), levels, weights=jnp.asarray(repeats, z.dtype))
+        first = first.repeat(repeats[0], axis=1)
+    elif form == "gradient":
+        total = jax.grad(lambda z: ((e := value(z, levels)).sum(), e), has_aux=True)
+        call = bound(total, jnp.asarray(z))
+    else:
+        call = ours(jnp.asarray(z), levels, method="streaming" if form == '`"streaming"`' else "auto")
+    expected = numpy_expectile(first, levels) if np.ptp(first) else first[0, 0]
+    size = abs(first).mean() or 1
+    agree(jax.tree.leaves(call())[-1][:, :1] / size, expected / size, 1e-4)
+    return call
+
+
+def cliffs(rows: int, length: int, count: int, form: str = "") -> Figure:
+    usual, levels, rng = np.asarray(heavy_tailed((rows, length))), levels_of(count), np.random.default_rng(0)
     odd: dict[str, tuple[Any, np.ndarray]] = {
         "constant": (np.full(usual.shape, 0.7), levels),
+        "zeros": (np.zeros(usual.shape), levels),
         "sorted": (np.sort(usual), levels),
         "periodic": (np.sin(np.arange(usual.size) * np.pi / 8).reshape(usual.shape), levels),
         "two-valued": (rng.random(usual.shape) < 0.3, levels),
+        "rare ones": (rng.random(usual.shape) < 1 / length, levels),
         "very heavy tails": (rng.standard_t(0.5, usual.shape), levels),
         "α = 1e-6": (usual, np.geomspace(1e-6, 2e-6, count)),
     }
-    ratios = {}
+    ratios, as_usual = {}, in_form(form, usual, levels)
     for name, (values, alpha) in odd.items():
-        z = jnp.asarray(np.float32(values))
-        call, first = ours(z, alpha), np.asarray(z[:1])
-        size = abs(first).mean()
-        agree(
-            call()[:, :1] / size,
-            first[0, 0] / size if name == "constant" else numpy_expectile(first, alpha) / size,
-            1e-4,
-        )
-        slow, base = in_turns(call, ours(usual, levels), rounds=3)
+        slow, base = in_turns(in_form(form, np.asarray(values, np.float32), alpha), as_usual, rounds=3)
         ratios[name] = slow / base, slow
     worst = max(ratios, key=ratios.__getitem__)
     return Figure(
-        f"odd data, {label(rows, length, count)}",
+        f"odd data, {label(rows, length, count)}" + f", {form}" * bool(form),
         ratios[worst][1],
         ratios[worst][0],
         "× the usual time",
@@ -94,6 +115,6 @@ def scaling(rows: int, length: int, count: int) -> Figure:
 
 
 def figures() -> Iterator[Figure]:
-    for measure in (cliffs, scaling):
-        for work in USUAL:
-            yield measure(*work)
+    yield from (cliffs(*work) for work in USUAL)
+    yield from (cliffs(*work) for work in OTHER_FORMS)
+    yield from (scaling(*work) for work in USUAL)
