@@ -13,6 +13,11 @@
 
 namespace jaxpectile {
 
+// Other threads keep reading what `work` captured, on the caller's stack. If the caller's own work wrote to those
+// cache lines, short rows would take up to three times as long. So it gets a frame of its own, below an aligned one.
+template <class Work, class Next>
+OUT_OF_LINE void work_apart(const Work& work, const Next& next) { work(next); }
+
 struct Threads {
   Size count = 1;
   std::function<void(std::function<void()>)> schedule;
@@ -30,13 +35,13 @@ struct Threads {
       // `work` may be gone by the time a late thread starts, so it is touched only after a claim.
       const Size first = progress->claimed++;
       if (first >= tasks) return;
-      Size mine = 0;
+      alignas(128) Size mine = 0;  // aligns the frame; lines are fetched in pairs
       const auto next = [&](Size& task) {
         task = mine == 0 ? first : progress->claimed++;
         return task < tasks && ++mine;
       };
       try {
-        work(next);
+        work_apart(work, next);
       } catch (const std::bad_alloc&) {
         progress->out_of_memory = true;
         for (Size dropped; next(dropped);) {}
