@@ -18,8 +18,8 @@ struct Group {
 
   INLINE Size spacing(Operand operand) const { return batch.dimensions[0].stride[operand]; }
   INLINE Offsets row(Size i) const {
-    Offsets found = first;
-    UNROLL for (int o = 0; o < kOperands; ++o) found[o] += i * spacing(Operand(o));
+    Offsets found;  // no copy of `first`: that would be one wide load, which waits for its narrow stores
+    UNROLL for (int o = 0; o < kOperands; ++o) found[o] = first[o] + i * spacing(Operand(o));
     return found;
   }
   INLINE Group part(int begin, int most) const { return {batch, row(begin), std::min(most, count - begin), incomplete}; }
