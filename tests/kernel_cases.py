@@ -401,3 +401,14 @@ def test_columns_that_are_rescued_together(x64, dtype, size, weight_shape):
     for j in set(range(53)) - {8, 49}:
         own = weight_shape and weights[:, j % weight_shape[1]]
         assert Exact(columns[:, j], own).worst(found[:, j], levels) <= 8
+
+
+@pytest.mark.parametrize("alpha", [0.0, 1.0])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_ties_whose_weights_underflow_beside_the_heaviest(x64, dtype, alpha):
+    """Together they still have a share that a float can hold."""
+    row = dtype(np.r_[0.5, np.full(1001, alpha)])
+    light = np.r_[10, np.full(1000, 0.1)]
+    weights = dtype(np.r_[1e20, light * 1e20 * np.finfo(dtype).tiny])
+    gradient = jax.grad(lambda z: jxp.expectile(z, alpha, weights=weights, method="native"))(row)
+    assert_allclose(gradient, np.r_[0, light / light.sum()], rtol=1e-5)

@@ -68,6 +68,18 @@ int failures_with_shared_weights(Size rows, Size length) {
   return wrong;
 }
 
+// At level 0 the slope is the share of the minimum, which is here the last point.
+template <bool Weighted>
+bool least_point_is_missed(Size length) {
+  std::vector<float> values(length, 2), weights(length, 3), pair{0, 1}, starts(1), results(5);
+  values.back() = 1;
+  const std::array<Shape, kOperands> shapes{Shape{1, length}, {1, length}, {1, 2}, {1, 1}, {1, 5}, {1, length}};
+  const std::array<float*, kOperands> data{values.data(), weights.data(), pair.data(), starts.data(), results.data(), nullptr};
+  solve_batch(Batch<Points<float, Weighted>>(data, shapes, 1, Request{true}), Threads{}, false);
+  if (results[0] == 1 && std::fabs(results[1] * length - 1) < 1e-6) return false;
+  return std::printf("level 0 of %d points is wrong\n", int(length)), true;
+}
+
 // Whether strips of quick tallies, merged, give other sums or ranges than plain ones that take a point at a time.
 template <class T, bool Weighted>
 bool tallies_differ(Size size) {
@@ -115,6 +127,7 @@ int main() {
                failures_with_shared_weights(rows, length), ++cases;
   for (Size length : {16, 17, 83})  // the rows that need the rescue end a whole line, which is copied by vectors
     wrong += failures<float, false>(32, length, 1, true, false) + failures<double, true>(32, length, 1, true, false), ++cases;
+  for (Size length : {2, 17, 1039, 300001}) wrong += least_point_is_missed<false>(length) + least_point_is_missed<true>(length), ++cases;
   for (Size size : {1, kStrip - 1, kStrip})
     wrong += tallies_differ<float, false>(size) + tallies_differ<float, true>(size) + tallies_differ<double, false>(size), ++cases;
   std::printf("%d cases, %d wrong\n", cases, wrong);

@@ -33,7 +33,7 @@ class Rescue {
   Root<T> extreme(T value, T tie_share, const Request& request) const {
     Root<T> root{value, 0, tie_share, 0, 1};
     if (!request.slope) return root;
-    const Ties<T> ties = sweep<TiesPass>(points, value, scale_to(survey.heaviest, 0));
+    const Ties<T> ties = sweep<TiesPass>(points, value, scale_to(survey.heaviest, Limits<T>::max_exponent / 2));
     root.slope = ties.tied / ties.all;
     return root;
   }

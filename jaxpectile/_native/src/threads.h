@@ -68,7 +68,7 @@ struct Threads {
     });
   }
 
-  // Calls `body(begin, end)` for each range of `each` points, to write to them.
+  // Calls `body(begin, end)` for each range of `each` points, in an order that suits writing to them.
   template <class Body>
   void for_ranges(Size points, Size each, const Body& body) const {
     const Size tasks = divide_up(points, each);

@@ -15,7 +15,7 @@ struct Ties {
 
 template <class V, bool Weighted>
 struct TiesPass {
-  V value, scale;  // the second keeps the sum of the weights finite
+  V value, scale;  // the second keeps the sum of the weights finite, and the light ones from underflow
   StagedSum<V, TreeSum<V>> tied{}, all{};
 
   INLINE void add(V point, V weight = splat<V>(1)) {
