@@ -2,7 +2,7 @@
 
 The kernel writes it while the row is in cache, and the tangent is its product with that of the points. For
 a cotangent of ones and no weights XLA drops the product. The kernel can ask for huge pages, which XLA's own
-loop cannot, and it totals weights in cache. All other derivatives come from the rule in `_implicit`.
+loop cannot, and it totals weights in cache. Other derivatives come from `_pullback` or `_implicit`.
 """
 
 import functools
@@ -17,16 +17,25 @@ from jaxpectile._implicit import fixed_point, is_defined
 from jaxpectile._masses import units_of
 from jaxpectile._methods import Search
 from jaxpectile._native import native_gradient, takes_as_stored
+from jaxpectile._pullback import jvp_with_pullback, kernel_can_pull, pullback_pays
 from jaxpectile._rules import CustomJvp, partial_jvp
 from jaxpectile._samples import Sample
 from jaxpectile._stages import along
 from jaxpectile._tails import Level
 
 
-def kernel_gives_gradient(search: Search, sample: Sample, level: Level) -> bool:
-    by_kernel = search.method in ("auto", "native") and not search.counts_steps
+def kernel_gives_gradient(search: Search, sample: Sample, level: Level, as_stored: bool) -> bool:
+    """`as_stored` says that the gradient need not be narrowed or transposed, as XLA's own loop can."""
+    if search.method not in ("auto", "native") or search.counts_steps:
+        return False
+    return pullback_pays(search, sample, level, as_stored) or (
+        as_stored and _is_simple(search, sample, level)
+    )
+
+
+def _is_simple(search: Search, sample: Sample, level: Level) -> bool:
     simple = level.alpha.size == 1 and (sample.weights is None or search.axes_after == 0)
-    return by_kernel and simple and takes_as_stored(sample.values.shape, search.axes_after)
+    return simple and takes_as_stored(sample.values.shape, search.axes_after)
 
 
 def _value(search: Search, sample: Sample, level: Level) -> Array:
@@ -70,8 +79,13 @@ def value_by_kernel(search: Search, sample: Sample, level: Level) -> Array:
 
 
 def _value_jvp(search: Search, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (sample, _), (sample_dot, level_dot) = primals, tangents
-    if not all(isinstance(dot, SymbolicZero) for dot in jax.tree.leaves((sample_dot.weights, level_dot))):
+    (sample, level), (sample_dot, level_dot) = primals, tangents
+    others_are_still = all(
+        isinstance(dot, SymbolicZero) for dot in jax.tree.leaves((sample_dot.weights, level_dot))
+    )
+    if not (others_are_still and _is_simple(search, sample, level)):
+        if pullback_pays(search, sample, level) and kernel_can_pull(sample, sample_dot):
+            return jvp_with_pullback(search, primals, tangents)
         return partial_jvp(functools.partial(_value, search), primals, tangents)
     value, gradient = _value_and_gradient(search, *primals)
     # Not even a NaN passes between an absent point and the value.

@@ -51,14 +51,23 @@ def _guarded_balance(
     return jnp.where(defined, half, 0), jnp.where(defined, slope, 0)
 
 
+def value_tangent(equation: Equation, root: Root, primals: Any, tangents: Any) -> Array:
+    """How the defined roots move with the variable and the level. It is 0 for the others."""
+    defined = is_defined(root)
+    x = jnp.where(defined, root.value, 0)
+    _, half_dot = partial_jvp(
+        lambda *given: _guarded_balance(equation, root, given[0], given[1], x)[0], primals, tangents
+    )
+    return half_dot * (2 / jnp.where(defined, root.slope, 1))
+
+
 def _fixed_point_jvp(equation: Equation, slope: bool, primals: Any, tangents: Any) -> tuple[Root, Root]:
     variable, level, extras = primals
     root = fixed_point(equation, True, variable, level, extras)
     defined, balance = is_defined(root), functools.partial(_guarded_balance, equation, root)
     x = jnp.where(defined, root.value, 0)
 
-    _, half_dot = partial_jvp(lambda *moved: balance(moved[0], moved[1], x)[0], primals[:2], tangents[:2])
-    value_dot = half_dot * (2 / jnp.where(defined, root.slope, 1))
+    value_dot = value_tangent(equation, root, primals[:2], tangents[:2])
     _, slope_dot = partial_jvp(
         lambda *moved: balance(*moved)[1], (variable, level, x), (*tangents[:2], value_dot)
     )

@@ -29,7 +29,6 @@ def _roots(
     data: Data, pair: Array, start: Array | None, method: str, max_steps: int | None, counts_steps: bool
 ) -> Outcome:
     axes_after = -1 - data.axes[0] if len(data.axes) == 1 else 0
-    # A gradient that must be narrowed or transposed is better left to XLA, which does that in the same loop.
     as_stored = data.result_type == data.working_type and (
         len(data.axes) <= 1 or data.axes[0] == -len(data.axes)
     )
@@ -38,7 +37,7 @@ def _roots(
         sample: Sample, tables: Sorted | None, start: Array | None, level: Level, names: AxisNames
     ) -> Outcome:
         search = Search(method, max_steps, counts_steps, names, axes_after, masked=data.weights is None)
-        if as_stored and kernel_gives_gradient(search, sample, level):
+        if kernel_gives_gradient(search, sample, level, as_stored):
             return (value_by_kernel(search, sample, level),)
         problem = sample, level, (tables, start)
         root = pooled_fixed_point(search, *problem) if names else fixed_point(search, False, *problem)

@@ -1,10 +1,11 @@
-"""Derivative rules that survive in a `scan`, and that spend nothing on inputs that do not move."""
+"""Tools for derivative rules: to survive in a `scan`, to skip inputs that do not move, and to transpose."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 # Before this release, JAX drops a rule when it moves the constant part of a `scan` out of the loop. A second
@@ -38,3 +39,54 @@ def partial_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tu
         return function(*jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+
+
+def varying_alike(tree: Any) -> Any:
+    """Inside a shard_map, makes each array vary over every mesh axis over which one of them does."""
+
+    def axes_of(array: Array) -> frozenset[Any]:
+        return jax.typeof(array).manual_axis_type.varying
+
+    if not (axes := frozenset().union(*map(axes_of, jax.tree.leaves(tree)))):
+        return tree
+    return jax.tree.map(lambda array: lax.pcast(array, tuple(axes - axes_of(array)), to="varying"), tree)
+
+
+def with_transpose(
+    linear: Callable[..., Array],
+    transpose: Callable[[Callable[[], Sequence[Array]], Array], Sequence[Array]],
+    inputs: Sequence[Array],
+    like: Array,
+) -> Array:
+    """`linear(*inputs)`, whose transpose is `transpose(usual, cotangent)`. `usual()` gives JAX's own.
+
+    The result has the type of `like`, and differs from the inputs only along its last axis.
+
+    JAX's `linear_call` has no rule for `vmap`, and none for arrays that it closes over and that move.
+    `custom_linear_solve` has both, so this solves u = inputs, v − linear(u) = 0. Its rules need u and v in
+    one array, which XLA never forms.
+    """
+    sizes = [array.shape[-1] for array in (*inputs, like)]
+
+    def parted(both: Array) -> tuple[Sequence[Array], Array]:
+        *u, v = lax.split(both, sizes, both.ndim - 1)
+        return u, v
+
+    def joined(u: Sequence[Array], v: Array) -> Array:
+        return lax.concatenate((*u, v), v.ndim - 1)
+
+    def shear(sign: Callable[[Array, Array], Array], both: Array) -> Array:
+        u, v = parted(both)
+        return joined(u, sign(v, linear(*u)))
+
+    def solve_transposed(transposed_shear: Callable[[Array], Array], both: Array) -> Array:
+        u, v = parted(both)
+        zeros = [jnp.zeros_like(part) for part in u]
+        pulled = transpose(lambda: parted(transposed_shear(joined(zeros, -v)))[0], v)
+        return joined(list(map(lax.add, u, pulled)), v)
+
+    given = joined(inputs, jnp.zeros_like(like))
+    solved = lax.custom_linear_solve(
+        lambda both: shear(lax.sub, both), given, lambda _, both: shear(lax.add, both), solve_transposed
+    )
+    return parted(solved)[1]

@@ -220,6 +220,20 @@ def test_inside_shard_map_each_device_may_solve_its_own_rows():
     assert check(own, NamedSharding(mesh, SPLITS["batch"]), exact(0.9)) == []
 
 
+@pytest.mark.parametrize("checked", [True, False])
+def test_inside_shard_map_the_devices_may_share_the_weights_and_their_gradient(checked):
+    def total(z, w):
+        return jxp.expectile(z, LEVELS, weights=w, axis=1).sum(keepdims=True)
+
+    mesh, rows = mesh_of("auto"), SPLITS["batch"]
+    mapped = jax.shard_map(total, mesh=mesh, in_specs=(rows, P()), out_specs=rows, check_vma=checked)
+    found, expected = (
+        jax.jit(jax.grad(lambda z, w, f=f: f(z, w).sum(), (0, 1)))(VALUES, WEIGHTS[None])
+        for f in (mapped, total)
+    )
+    assert_same(found, expected)
+
+
 def test_the_other_functions_take_a_sharded_batch():
     def everything(z):
         return (

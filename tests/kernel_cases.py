@@ -260,6 +260,74 @@ def test_the_gradient_with_weights_or_a_mask(x64, dtype, shape):
             assert_allclose(gradient, expected, rtol=1e-5)
 
 
+def pulled_back(rows, weights, levels, values, cotangents):
+    """The gradients in the points and the weights by the formula, each with the sum of its terms' sizes."""
+    present, sums = weights != 0, np.zeros((2, 2, *rows.shape), np.longdouble)
+    rows, weights = np.longdouble(rows), np.longdouble(weights)
+    for alpha, value, cotangent in zip(
+        np.longdouble(levels), values[..., None], cotangents[..., None], strict=True
+    ):
+        with np.errstate(all="ignore"):
+            pull = np.select([rows > value, rows < value], [alpha, 1 - alpha], 0.5)
+            pull *= cotangent / (weights * pull).sum(1, keepdims=True)
+            terms = pull * weights, np.where(np.isinf(rows), 0, pull * (rows - value))
+        terms = np.where(present & np.isfinite(value), terms, 0)
+        sums += terms, abs(terms)
+    sums[0, 0][present & ~np.isfinite(values).any(0)[:, None]] = np.nan
+    return sums.swapaxes(0, 1)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axis", "count", "kind"),
+    [
+        ((40, 3), 1, 7, None),
+        ((11, 2101), 1, 1, "weights"),
+        ((11, 77), 1, 9, "weights"),
+        ((21, 135), 1, 131, "weights"),
+        ((21, 135), 1, 131, "where"),
+        ((7, 2**17 + 77), 1, 5, "where"),
+        ((77, 37), 0, 131, None),
+        ((3, 71, 21), 1, 2, "weights"),
+        ((2, 8301, 4), 1, 5, "weights"),
+    ],
+)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_gradient_of_any_levels_and_cotangents(x64, dtype, shape, axis, count, kind):
+    """The first rows have equal points, huge ones, NaN, an infinity, huge weights, a bad weight and none."""
+    rng, limits, size = np.random.default_rng(0), np.finfo(dtype), shape[axis]
+    rows = dtype(np.round(8 * rng.standard_t(3, (np.prod(shape) // size, size))) + np.arange(size) % 3 / 7)
+    rows[0], rows[1] = 3, rng.choice([-0.6, 0.7], size) * limits.max
+    rows[2, 0], rows[3, 0] = np.nan, np.inf
+    weights = np.ones_like(rows)
+    if kind:
+        weights[:, 2:], weights[6] = rng.random(rows.shape)[:, 2:] < 0.8, 0
+        rows[weights == 0] = np.nan
+    if kind == "weights":
+        weights *= dtype(1 + rng.random(rows.shape))
+        weights[4] *= limits.max**0.75
+        weights[5, 0] = -1
+    levels = dtype(np.r_[0.9, 0, 1e-4, 0.9, 1, 0.5, 1.5, rng.random(count)][:count])
+    cotangents = dtype(rng.uniform(-1, 1, (count, len(rows))))
+
+    def stored(array):
+        return np.moveaxis(array.reshape(*np.delete(shape, axis), size), -1, axis)
+
+    @jax.jit
+    def both(z, w, levels, cotangents):
+        def value(z, w):
+            options = {None: {}, "weights": {"weights": w}, "where": {"where": w != 0}}[kind]
+            return jxp.expectile(z, levels, axis=axis, method="native", **options).reshape(count, -1)
+
+        values, backward = jax.vjp(value, z, w)
+        return values, backward(jnp.where(jnp.isfinite(values), cotangents, jnp.nan))
+
+    values, gradients = both(stored(rows), stored(weights), levels, cotangents)
+    expected = pulled_back(rows, weights, levels, np.asarray(values), cotangents)
+    for found, (exact, scale) in zip(gradients, expected[: 1 + (kind == "weights")], strict=False):
+        assert_array_equal(np.isnan(found), np.isnan(stored(exact)))
+        assert not (abs(np.asarray(found) - stored(exact)) > 16 * limits.eps * stored(scale)).any()
+
+
 @pytest.mark.parametrize(
     ("shape", "weight_shape", "count"),
     [

@@ -3,6 +3,7 @@
 #include <numeric>
 #include <random>
 
+#include "pullback.h"
 #include "strategy.h"
 
 using namespace jaxpectile;
@@ -30,13 +31,23 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
     for (Shape& shape : shapes) std::swap(shape[0], shape[1]);
   std::vector<std::thread> helpers;
   const Threads threads{3, [&](std::function<void()> task) { helpers.emplace_back(task); }};
-  const std::array<T*, kOperands> data{values.data(), masked ? nullptr : weights.data(), pairs.data(), starts.data(), results.data(),
-                                       gradient.empty() ? nullptr : gradient.data()};
+  std::array<T*, kOperands> data{values.data(), masked ? nullptr : weights.data(), pairs.data(), starts.data(), results.data(),
+                                 gradient.empty() ? nullptr : gradient.data()};
   const std::vector<std::uint8_t> mask(weights.begin(), weights.end());
   solve_batch(Batch<Points<T, Weighted>>(data, shapes, !leading, Request{true}), threads, from_starts, masked ? mask.data() : nullptr);
+  // With cotangents of 1, a row's gradient in the points sums to the number of levels.
+  std::vector<T> ones(levels, 1), in_points(rows * length), in_weights(Weighted && !masked ? rows * length : 0);
+  shapes[kStarts][!leading] = levels, data[kStarts] = ones.data(), data[kGradient] = in_points.data();
+  pull_back(Batch<Points<T, Weighted>>(data, shapes, !leading, Request{}), {in_points.data(), in_weights.empty() ? nullptr : in_weights.data()},
+            threads, masked ? mask.data() : nullptr);
   for (std::thread& helper : helpers) helper.join();
 
   int wrong = !std::isnan(results[at(rows - 1, 0, 5 * levels)]);
+  for (Size row = 0; row + 1 < rows; ++row) {
+    long double total = 0;
+    for (Size i = 0; i < length; ++i) total += in_points[at(row, i, length)];
+    wrong += !(std::fabs(total / levels - 1) <= 16 * Limits<T>::epsilon());
+  }
   for (Size row = 0; row + 1 < rows; ++row)
     for (Size k = 0; k < levels; k += levels / 5 + 1) {
       const long double x = results[at(row, k, 5 * levels)];
@@ -113,7 +124,7 @@ int main() {
   int wrong = 0, cases = 0;
   for (Size length : {1, 2, 15, 16, 17, 64, 257, 1039, 1040, 4097, 8193, 300001})
     for (Size rows : {2, 19, 300})
-      for (Size levels : {1, 2, 3, 70})
+      for (Size levels : {1, 2, 3, 90})
         for (int form = 0; form < 3 && rows * length < 1000000; ++form, ++cases)
           wrong += failures<float, false>(rows, length, levels, form == 1, form == 2) +
                    failures<double, true>(rows, length, levels, form == 1, form == 2) +

@@ -101,8 +101,9 @@ def test_ties_ends_and_extremes(method, binned):
     check_cases(method, 12 if binned else 1)
 
 
-def test_ties_among_levels_that_are_bisected():
-    check_cases("auto", 33)
+@pytest.mark.parametrize("method", ["two_sided", NATIVE])
+def test_ties_among_levels_that_are_bisected(method):
+    check_cases(method, 90)
 
 
 def check_cases(method, repeats):

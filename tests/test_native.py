@@ -4,6 +4,7 @@ import platform
 import re
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from processes import ROOT, TESTS, cases, python, run
 
 import jaxpectile as jxp
-from jaxpectile import _methods
+from jaxpectile import _methods, _pullback
 from jaxpectile._native import _loader
 
 needs_kernel = pytest.mark.skipif(
@@ -136,6 +137,90 @@ def test_the_kernel_writes_the_gradient_of_a_sum_into_the_result(axis):
     compiled = function.lower(jnp.ones((1024, 512))).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 1024 * 512 // 10
     assert not re.search(r"\[1024,512\]\S* (fusion|copy|multiply)\(", compiled.as_text())
+
+
+@needs_kernel
+@pytest.mark.parametrize(("axis", "count", "arguments"), [(1, 9, 0), (0, 9, 0), (1, 1, (0, 1))])
+@pytest.mark.optimised
+def test_the_kernel_writes_the_other_gradients_into_the_result(axis, count, arguments):
+    def loss(z, w, levels):
+        return (jxp.expectile(z, levels, weights=w, axis=axis) ** 2).sum()
+
+    z = jnp.ones((1024, 512))
+    compiled = jax.jit(jax.grad(loss, arguments)).lower(z, z, jnp.ones(count)).compile()
+    assert _loader.PULLBACK in compiled.as_text()
+    assert compiled.memory_analysis().temp_size_in_bytes < z.nbytes // 5
+
+
+@needs_kernel
+@pytest.mark.optimised
+def test_weights_that_a_vmap_shares_take_one_array_for_their_gradient():
+    def loss(w, z):
+        return jax.vmap(lambda row: jxp.expectile(row, 0.9, weights=w))(z).sum()
+
+    z = jnp.ones((1024, 512))
+    assert (
+        jax.jit(jax.grad(loss)).lower(z[0], z).compile().memory_analysis().temp_size_in_bytes < 1.2 * z.nbytes
+    )
+
+
+def over(*axes):
+    return lambda f: jax.grad(lambda *given: (jax.vmap(f, axes)(*given) ** 2).sum(), (0, 1, 2))
+
+
+def in_a_scan(f):
+    return jax.hessian(lambda z, w, a: jax.lax.map(lambda t: f(t * z, w, a) ** 2, jnp.arange(1.0, 3)).sum())
+
+
+TRANSFORMS = {  # and which of the points, weights and levels get one more axis
+    "vmap over points": (over(0, None, None), 0),
+    "vmap over weights": (over(None, 0, None), 1),
+    "vmap over levels": (over(None, None, 0), 2),
+    "jacobian": (lambda f: jax.jacrev(f, (0, 1)), None),
+    "reverse twice": (lambda f: jax.jacrev(jax.grad(lambda *given: f(*given).sum(), 1), (0, 2)), None),
+    "hessian of a scan": (in_a_scan, None),
+}
+
+
+@needs_kernel
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_the_gradient_of_many_levels_under_transformations(x64, name):
+    rng, (transform, stacked) = np.random.default_rng(0), TRANSFORMS[name]
+    given = [
+        rng.random((3, *shape) if i == stacked else shape) for i, shape in enumerate([(7, 8), (7, 8), (5,)])
+    ]
+
+    def by_formula(z, w, levels):
+        """With the sides held fixed, an expectile is a weighted mean."""
+        alpha = levels[:, None, None]
+        sides = (
+            z
+            > jxp.expectile(*jax.lax.stop_gradient((z, levels)), weights=jax.lax.stop_gradient(w), axis=0)[
+                :, None
+            ]
+        )
+        pull = w * jnp.where(sides, alpha, 1 - alpha)
+        return (pull * z).sum(1) / pull.sum(1)
+
+    found = jax.jit(transform(lambda z, w, levels: jxp.expectile(z, levels, weights=w, axis=0)))(*given)
+    jax.tree.map(partial(assert_allclose, atol=1e-11), found, jax.jit(transform(by_formula))(*given))
+
+
+@needs_kernel
+def test_an_accelerator_gets_the_same_gradient_without_the_kernel(monkeypatch):
+    z, w = np.float32(np.random.default_rng(0).random((2, 3, 37)))
+    z[0, 0], w[:, 1] = np.nan, 0
+
+    def loss(z, w):
+        return jnp.nansum(jxp.expectile(z, np.linspace(0, 1, 6), weights=w, axis=1) ** 2)
+
+    gradient = partial(jax.grad(loss, (0, 1)), z, w)
+    by_kernel = gradient()
+    jax.clear_caches()
+    monkeypatch.setattr(_pullback, "lax", SimpleNamespace(platform_dependent=lambda cpu, default: default()))
+    monkeypatch.delattr(_pullback, "native_pullback")
+    jax.tree.map(partial(assert_allclose, atol=1e-5), gradient(), by_kernel)
+    jax.clear_caches()
 
 
 @needs_kernel

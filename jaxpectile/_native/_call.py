@@ -3,16 +3,18 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpectile._arguments import Shape
 from jaxpectile._iteration import MAX_PASSES
-from jaxpectile._native._loader import TARGET
+from jaxpectile._native._loader import PULLBACK, TARGET
+from jaxpectile._rules import varying_alike
 from jaxpectile._samples import Sample
 from jaxpectile._tails import Level, Root
 
@@ -28,20 +30,43 @@ def takes_as_stored(shape: Shape, axes_after: int) -> bool:
     return axes_after == 0 or shape[-1] > LONGEST_STRIDED_ROW or adjacent_rows >= FEWEST_ADJACENT_ROWS
 
 
-def _ffi_call(operands: tuple[Array, ...], shapes: list[Shape]) -> Callable[..., Sequence[Array]]:
+def _ffi_call(
+    target: str, operands: tuple[Array, ...], shapes: list[Shape]
+) -> Callable[..., Sequence[Array]]:
     """Inside a shard_map, XLA's operands and results must all vary over the same mesh axes."""
-    own = [jax.typeof(operand).manual_axis_type.varying for operand in operands]
+    operands = varying_alike(operands)
     types = [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in shapes]
-    if varying := frozenset().union(*own):
-        pairs = zip(operands, own, strict=True)
-        operands = tuple(lax.pcast(operand, tuple(varying - axes), to="varying") for operand, axes in pairs)
+    if varying := jax.typeof(operands[0]).manual_axis_type.varying:
         whole = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec())
         manual = jax.sharding.ManualAxisType(varying=varying)
         types = [kind.update(sharding=whole, manual_axis_type=manual) for kind in types]
-    return functools.partial(jax.ffi.ffi_call(TARGET, types, vmap_method="expand_dims"), *operands)
+    return functools.partial(jax.ffi.ffi_call(target, types, vmap_method="expand_dims"), *operands)
 
 
 def _run(
+    target: str,
+    sample: Sample,
+    level: Level,
+    others: tuple[Array | None, ...],
+    widths: Shape,
+    axes_after: int,
+    **options: Any,
+) -> list[Array]:
+    """The kernel's results, which have `widths` numbers for each row, on their last axes."""
+    batch = sample.values.shape[:-1]
+    axes_after = axes_after if takes_as_stored(sample.values.shape, axes_after) else 0
+    axis, before = -1 - axes_after, len(batch) - axes_after
+    levels = jnp.concatenate(level).reshape(*(1 for _ in batch), 2 * level.alpha.size)
+    given = (levels if unused is None else unused for unused in (*sample, levels, *others))
+    operands = tuple(jnp.moveaxis(array, -1, axis) for array in given)
+    shapes = [(*batch[:before], width, *batch[before:]) for width in widths]
+
+    call = _ffi_call(target, operands, shapes)
+    results = call(axes_after=np.int64(axes_after), weighted=sample.weights is not None, **options)
+    return [jnp.moveaxis(result, axis, -1) for result in results]
+
+
+def _solve(
     sample: Sample,
     level: Level,
     start: Array | None,
@@ -50,23 +75,9 @@ def _run(
     slope: bool,
     max_steps: int | None = None,
 ) -> list[Array]:
-    """The kernel's results, which have `widths` numbers for each row, on their last axes."""
-    batch = sample.values.shape[:-1]
-    axes_after = axes_after if takes_as_stored(sample.values.shape, axes_after) else 0
-    axis, before = -1 - axes_after, len(batch) - axes_after
-    levels = jnp.concatenate(level).reshape(*(1 for _ in batch), 2 * level.alpha.size)
-    operands = sample.values, *(levels if unused is None else unused for unused in (sample.weights, start))
-    values, weights, starts, levels = (jnp.moveaxis(array, -1, axis) for array in (*operands, levels))
-    shapes = [(*batch[:before], width, *batch[before:]) for width in widths]
-
-    results = _ffi_call((values, weights, levels, starts), shapes)(
-        axes_after=np.int64(axes_after),
-        max_steps=np.int64(MAX_PASSES if max_steps is None else max_steps),
-        weighted=sample.weights is not None,
-        slope=slope,
-        from_starts=start is not None,
-    )
-    return [jnp.moveaxis(result, axis, -1) for result in results]
+    steps = np.int64(MAX_PASSES if max_steps is None else max_steps)
+    options = {"max_steps": steps, "slope": slope, "from_starts": start is not None}
+    return _run(TARGET, sample, level, (start,), widths, axes_after, **options)
 
 
 def _in_bytes(masked: Sample, axes_after: int) -> Sample:
@@ -96,7 +107,7 @@ def native_root(
     """
     sample = _in_bytes(sample, axes_after) if masked else sample
     fields = 5 if start is not None else 3 if slope else 1
-    (results,) = _run(sample, level, start, (fields * level.alpha.size,), axes_after, slope, max_steps)
+    (results,) = _solve(sample, level, start, (fields * level.alpha.size,), axes_after, slope, max_steps)
     value, *rest = jnp.split(results, fields, axis=-1)
     zero = jnp.zeros_like(value)
     gamma, tie_share = rest[:2] or (zero, zero)
@@ -107,5 +118,23 @@ def native_root(
 def native_gradient(sample: Sample, level: Level, axes_after: int, masked: bool) -> tuple[Array, Array]:
     """The expectile of each row at one level, and its gradient. With weights, `axes_after` must be 0."""
     sample = _in_bytes(sample, axes_after) if masked else sample
-    results, gradient = _run(sample, level, None, (3, sample.values.shape[-1]), axes_after, slope=True)
+    results, gradient = _solve(sample, level, None, (3, sample.values.shape[-1]), axes_after, slope=True)
     return results[..., :1], gradient
+
+
+def native_pullback(
+    sample: Sample,
+    level: Level,
+    root: Root,
+    cotangent: Array,
+    *,
+    in_points: bool,
+    in_weights: bool,
+    axes_after: int,
+    masked: bool,
+) -> list[Array]:
+    """The gradients that are asked for, each with the shape of the values."""
+    sample = _in_bytes(sample, axes_after) if masked and not in_weights else sample
+    roots = jnp.concatenate((root.value, root.slope, root.tie_share), axis=-1)
+    widths = sample.values.shape[-1:] * (in_points + in_weights)
+    return _run(PULLBACK, sample, level, (cotangent, roots), widths, axes_after, in_points=in_points)

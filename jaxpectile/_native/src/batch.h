@@ -1,7 +1,7 @@
 // Where the rows lie in XLA's buffers. All operands have one rank and broadcast against each other,
 // except along `axis`. There the values and weights have N points, the levels K alphas and then K
 // complements, the starts K points, and the results K numbers for each field of a Root.
-// The gradient has N points, or is null.
+// The gradient has N points, or is null. Its shape names every row even then.
 #pragma once
 
 #include <algorithm>
@@ -37,7 +37,7 @@ struct Batch {
     Offsets span;
     span.fill(1);
     for (Size d = Size(shapes[kResults].size()) - 1; d >= 0; --d) {
-      Dimension dimension{shapes[kResults][d], {}};
+      Dimension dimension{shapes[kGradient][d], {}};
       for (int o = 0; o < kOperands; ++o) {
         dimension.stride[o] = shapes[o][d] == 1 ? 0 : span[o];
         span[o] *= shapes[o][d];
@@ -58,6 +58,12 @@ struct Batch {
       continues = dimension.stride[o] == dimensions.back().stride[o] * dimensions.back().size;
     if (continues) dimensions.back().size *= dimension.size;
     else dimensions.push_back(dimension);
+  }
+
+  // Rows that share cache lines then go to one part, however few they are.
+  void put_adjacent_rows_first() {
+    for (Dimension& dimension : dimensions)
+      if (dimension.stride[kValues] == 1) std::swap(dimensions[0], dimension);
   }
 
   Offsets locate(Size number) const {

@@ -6,26 +6,10 @@
 
 #include "group.h"
 #include "mass.h"
+#include "sides.h"
 #include "threads.h"
 
 namespace jaxpectile {
-
-// The derivative is one of three numbers, by the point's side of the value. All are NaN if that is not finite.
-// With weights, it is that number times the point's weight, in the units of `mass`.
-template <class V>
-struct Sides {
-  V value, above, below, on;
-
-  INLINE V at(V point) const { return point > value ? above : point < value ? below : on; }
-};
-
-template <class P, class T = typename P::Real>
-INLINE Sides<T> sides_of(const Batch<P>& batch, const Offsets& row, T mass) {
-  const Level<T> level = batch.level(row, 0);
-  const T value = batch.at(kResults, row, 0), slope = batch.at(kResults, row, 1), share = batch.at(kResults, row, 2);
-  const T unit = std::isfinite(value) && slope > 0 ? 1 / (slope * mass) : Limits<T>::quiet_NaN();
-  return {value, level.alpha * unit, level.complement * unit, (share * level.complement + (1 - share) * level.alpha) * unit};
-}
 
 // For the points of one row from `begin` to `end`.
 template <class P, class T = typename P::Real>
@@ -36,7 +20,7 @@ INLINE void write_gradient(const Batch<P>& batch, const Offsets& row, Size begin
     for (Size i = begin; i < end; ++i) batch.at(kGradient, row, i) = sides.at(batch.at(kValues, row, i));
     return;
   }
-  const Sides<V> wide{splat<V>(sides.value), splat<V>(sides.above), splat<V>(sides.below), splat<V>(sides.on)};
+  const Sides<V> wide = widened<V>(sides);
   const T* const from = &batch.at(kValues, row, 0);
   T* const to = &batch.at(kGradient, row, 0);
   const Size last = end - kWidth<T>;
@@ -55,7 +39,7 @@ INLINE void write_gradient(const Batch<P>& batch, const Offsets& row, Mass<T> ma
   T* const to = &batch.at(kGradient, row, 0);
   const auto write = [=](auto zero, Size i) INLINE_LAMBDA {
     using V = decltype(zero);
-    const Sides<V> wide{splat<V>(sides.value), splat<V>(sides.above), splat<V>(sides.below), splat<V>(sides.on)};
+    const Sides<V> wide = widened<V>(sides);
     const V weight = load<V>(weights + i);
     store(to + i, weight != 0 ? weight * mass.scale * wide.at(load<V>(values + i)) : zero);
   };
@@ -102,11 +86,6 @@ void write_gradient(const Group<P>& group, Size begin, Size end) {
       store(to + p * width, sides[p].at(load<V>(from + p * width)));
     }
   }
-}
-
-template <class P>
-INLINE auto mass_of(const Batch<P>& batch, const Offsets& row) {
-  return Mass<typename P::Real>(&batch.at(kWeights, row, 0), batch.length);
 }
 
 // For whole rows.

@@ -1,4 +1,5 @@
-// The entry points: XLA's handler, and what the loader asks before it registers that.
+// The entry points: XLA's handlers, and what the loader asks before it registers them.
+#include "pullback.h"
 #include "strategy.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -20,50 +21,67 @@ namespace {
 namespace ffi = xla::ffi;
 using Buffers = std::array<ffi::AnyBuffer, kOperands>;
 
-template <class T, bool Weighted>
-void run(const Buffers& buffers, const std::array<Shape, kOperands>& shapes, Size axis, Request request,
-         const Threads& threads, bool from_starts, bool with_gradient) {
-  std::array<T*, kOperands> data;
-  for (int o = 0; o < kOperands; ++o) data[o] = static_cast<T*>(buffers[o].untyped_data());
-  if (!with_gradient) data[kGradient] = nullptr;
-  const std::uint8_t* mask = nullptr;
-  if (buffers[kWeights].element_type() == ffi::U8) mask = reinterpret_cast<std::uint8_t*>(std::exchange(data[kWeights], nullptr));
-  solve_batch(Batch<Points<T, Weighted>>(data, shapes, axis, request), threads, from_starts, mask);
-}
-
-// `axes_after` counts the axes that follow the sample's, because vmap adds axes in front.
-// A second result asks for the gradient. That needs one level and `slope`, and with weights the last axis.
-// Along the last axis the weights may be bytes.
-ffi::Error expectile(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer weights, ffi::AnyBuffer levels,
-                     ffi::AnyBuffer starts, ffi::Result<ffi::AnyBuffer> results, ffi::RemainingRets more,
-                     std::int64_t axes_after, std::int64_t max_steps, bool weighted, bool slope, bool from_starts) {
-  if (results->element_count() == 0) return ffi::Error::Success();
-  const ffi::AnyBuffer gradient = more.empty() ? *results : **more.get<ffi::AnyBuffer>(0);
-  const Buffers buffers{values, weights, levels, starts, *results, gradient};
-  const bool single = values.element_type() == ffi::F32;
-  const Size axis = Size(values.dimensions().size()) - 1 - axes_after;
+// Calls `work(batch, threads, mask)` for the batch in the buffers. `axes_after` counts the axes that follow the sample's,
+// because vmap adds axes in front. Along the last axis the weights may be bytes, which go as the mask.
+template <class Work>
+ffi::Error on_batch(ffi::ThreadPool& pool, const Buffers& buffers, Size axes_after, bool weighted, Request request, const Work& work) {
+  const bool single = buffers[kValues].element_type() == ffi::F32;
+  const Size axis = Size(buffers[kValues].dimensions().size()) - 1 - axes_after;
+  const bool masked = weighted && axes_after == 0 && buffers[kWeights].element_type() == ffi::U8;
   std::array<Shape, kOperands> shapes;
   for (int o = 0; o < kOperands; ++o) {
     shapes[o].assign(buffers[o].dimensions().begin(), buffers[o].dimensions().end());
-    const bool is_mask = o == kWeights && weighted && axes_after == 0 && weights.element_type() == ffi::U8;
+    const bool is_mask = o == kWeights && masked;
     if ((!is_mask && buffers[o].element_type() != (single ? ffi::F32 : ffi::F64)) || buffers[o].element_count() == 0 ||
         shapes[o].size() != shapes[0].size() || axis < 0)
       return ffi::Error::InvalidArgument(
           "jaxpectile: the kernel needs non-empty operands of one rank and, except for a mask, one float type");
   }
-  if (!more.empty() && weighted && axes_after != 0)
-    return ffi::Error::InvalidArgument("jaxpectile: the kernel's gradient needs weights on the last axis");
-  const Request request{slope, int(std::min<Size>(max_steps, kMaxPasses))};
   const Threads threads{std::max<Size>(pool.num_threads(), 1),
                         [&pool](std::function<void()> task) { pool.Schedule(std::move(task)); }};
-  const auto chosen = single ? (weighted ? run<float, true> : run<float, false>)
-                             : (weighted ? run<double, true> : run<double, false>);
+  const auto run = [&](auto points) {
+    using T = typename decltype(points)::Real;
+    std::array<T*, kOperands> data;
+    for (int o = 0; o < kOperands; ++o) data[o] = static_cast<T*>(buffers[o].untyped_data());
+    const auto* const mask = masked ? reinterpret_cast<std::uint8_t*>(std::exchange(data[kWeights], nullptr)) : nullptr;
+    work(Batch<decltype(points)>(data, shapes, axis, request), threads, mask);
+  };
   try {
-    chosen(buffers, shapes, axis, request, threads, from_starts, !more.empty());
+    if (single) weighted ? run(Points<float, true>{}) : run(Points<float, false>{});
+    else weighted ? run(Points<double, true>{}) : run(Points<double, false>{});
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxpectile: out of memory in the CPU kernel");
   }
   return ffi::Error::Success();
+}
+
+// A second result asks for the gradient. That needs one level and `slope`, and with weights the last axis.
+ffi::Error expectile(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer weights, ffi::AnyBuffer levels,
+                     ffi::AnyBuffer starts, ffi::Result<ffi::AnyBuffer> results, ffi::RemainingRets more,
+                     std::int64_t axes_after, std::int64_t max_steps, bool weighted, bool slope, bool from_starts) {
+  if (results->element_count() == 0) return ffi::Error::Success();
+  if (!more.empty() && weighted && axes_after != 0)
+    return ffi::Error::InvalidArgument("jaxpectile: the kernel's gradient needs weights on the last axis");
+  const Buffers buffers{values, weights, levels, starts, *results, more.empty() ? *results : **more.get<ffi::AnyBuffer>(0)};
+  const Request request{slope, int(std::min<Size>(max_steps, kMaxPasses))};
+  return on_batch(pool, buffers, axes_after, weighted, request, [&](auto batch, const Threads& threads, const std::uint8_t* mask) {
+    if (more.empty()) batch.data[kGradient] = nullptr;
+    solve_batch(std::move(batch), threads, from_starts, mask);
+  });
+}
+
+// The gradient in the points comes first, if both are wanted. A mask has none.
+ffi::Error pullback(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer weights, ffi::AnyBuffer levels,
+                    ffi::AnyBuffer cotangents, ffi::AnyBuffer roots, ffi::Result<ffi::AnyBuffer> first,
+                    ffi::RemainingRets more, std::int64_t axes_after, bool weighted, bool in_points) {
+  if (first->element_count() == 0) return ffi::Error::Success();
+  void* const second = more.empty() ? nullptr : (*more.get<ffi::AnyBuffer>(0))->untyped_data();
+  const Buffers buffers{values, weights, levels, cotangents, roots, *first};
+  return on_batch(pool, buffers, axes_after, weighted, Request{}, [&](auto batch, const Threads& threads, const std::uint8_t* mask) {
+    using T = typename decltype(batch)::T;
+    T* const own = batch.data[kGradient];
+    pull_back(std::move(batch), in_points ? Gradients<T>{own, static_cast<T*>(second)} : Gradients<T>{nullptr, own}, threads, mask);
+  });
 }
 
 XLA_FFI_DEFINE_HANDLER(kHandler, expectile,
@@ -81,10 +99,25 @@ XLA_FFI_DEFINE_HANDLER(kHandler, expectile,
                            .Attr<bool>("slope")
                            .Attr<bool>("from_starts"));
 
+XLA_FFI_DEFINE_HANDLER(kPullback, pullback,
+                       ffi::Ffi::Bind()
+                           .Ctx<ffi::ThreadPool>()
+                           .Arg<ffi::AnyBuffer>()
+                           .Arg<ffi::AnyBuffer>()
+                           .Arg<ffi::AnyBuffer>()
+                           .Arg<ffi::AnyBuffer>()
+                           .Arg<ffi::AnyBuffer>()
+                           .Ret<ffi::AnyBuffer>()
+                           .RemainingRets()
+                           .Attr<std::int64_t>("axes_after")
+                           .Attr<bool>("weighted")
+                           .Attr<bool>("in_points"));
+
 }  // namespace
 }  // namespace jaxpectile
 
 EXPORT XLA_FFI_Error* jaxpectile_handler(XLA_FFI_CallFrame* frame) { return jaxpectile::kHandler(frame); }
+EXPORT XLA_FFI_Error* jaxpectile_pullback(XLA_FFI_CallFrame* frame) { return jaxpectile::kPullback(frame); }
 EXPORT int jaxpectile_ffi_major() { return XLA_FFI_API_MAJOR; }
 EXPORT int jaxpectile_ffi_minor() { return XLA_FFI_API_MINOR; }
 

@@ -37,4 +37,9 @@ struct Mass {
   }
 };
 
+template <class P>
+INLINE auto mass_of(const Batch<P>& batch, const Offsets& row) {
+  return Mass<typename P::Real>(&batch.at(kWeights, row, 0), batch.length);
+}
+
 }  // namespace jaxpectile

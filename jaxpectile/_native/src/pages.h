@@ -48,4 +48,6 @@ inline void keep_pages_in_a_loop([[maybe_unused]] void* result, [[maybe_unused]]
 #endif
 }
 
+inline void spare_page_faults(void* result, Size bytes) { keep_pages_in_a_loop(result, bytes), prefer_huge_pages(result, bytes); }
+
 }  // namespace jaxpectile

@@ -45,6 +45,18 @@ void copy_points(const Grid<T> from, T* to, Size pitch, Size rows, Size begin, S
   }
 }
 
+// The way back, from rows `pitch` apart to adjacent columns whose points are `stride` apart.
+template <class T>
+void copy_back(const T* from, Size pitch, T* to, Size stride, Size rows, Size length, const Threads& threads) {
+  constexpr Size kTile = 32;
+  threads.for_ranges(length, divide_up(kPointsInCopy, rows), [&](Size begin, Size end) {
+    for (Size i = begin; i < end; i += kTile) {
+      for (Size next = kTile; next < 2 * kTile; ++next) prefetch(to, ((i + next) * stride + rows - 1) * Size(sizeof(T)));
+      copy_points(Grid<T>{from + i, pitch, 1}, to + i * stride, stride, std::min(kTile, end - i), 0, rows);
+    }
+  });
+}
+
 // A mask's points are adjacent.
 template <class T>
 void copy_points(const Grid<std::uint8_t> from, T* to, Size pitch, Size rows, Size begin, Size end) {
@@ -55,14 +67,19 @@ void copy_points(const Grid<std::uint8_t> from, T* to, Size pitch, Size rows, Si
   }
 }
 
+// An odd number of lines keeps rows that are written together out of each other's cache sets.
+template <class T>
+Size pitch_for(Size length) {
+  constexpr Size line = kCacheLine / sizeof(T);
+  return (divide_up(length, line) | 1) * line;
+}
+
 // Copies one operand of a part to `room`, and points the part there. Rows that share it share the copy.
 template <class P, class E, class T = typename P::Real>
 void stage(Batch<P>& part, Operand operand, const E* first, Storage<Points<T, false>>& room, const Threads& threads) {
-  constexpr Size line = kCacheLine / sizeof(T);
   Size& spacing = part.dimensions[0].stride[operand];
   const Size rows = spacing == 0 ? 1 : part.rows;
-  // An odd number of lines keeps rows that are written together out of each other's cache sets.
-  const Size pitch = part.stride[operand] > 1 ? (divide_up(part.length, line) | 1) * line : part.length;
+  const Size pitch = part.stride[operand] > 1 ? pitch_for<T>(part.length) : part.length;
   if (room.size < rows * pitch) room = Storage<Points<T, false>>(rows * pitch);
   const Grid<E> from{first, part.stride[operand], spacing};
   const Size points = divide_up(kPointsInCopy, rows * 256) * 256;
@@ -91,7 +108,7 @@ Size rows_in_part(const Batch<P>& batch) {
   return batch.length > kLongestSortedRow ? rows : divide_up(rows, line) * line;
 }
 
-// Calls `solve(part, threads)` for each part. The threads take a part each, or share one where parts are few and large.
+// Calls `solve(part, first row, threads)` for each part. The threads take a part each, or share one where parts are few and large.
 template <class P, class Solve>
 void by_parts(const Batch<P>& batch, const std::uint8_t* mask, const Threads& threads, const Solve& solve) {
   const Size at_once = rows_in_part(batch), run = batch.dimensions[0].size;
@@ -106,7 +123,7 @@ void by_parts(const Batch<P>& batch, const std::uint8_t* mask, const Threads& th
       const Offsets first = batch.locate(number / parts_in_run * run + begin);
       Batch<P> part = batch.part(first, std::min(at_once, run - begin));
       stage.take(part, mask ? mask + first[kWeights] : nullptr, inner);
-      solve(part, inner);
+      solve(part, first, inner);
     }
   });
 }

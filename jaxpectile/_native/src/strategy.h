@@ -142,15 +142,10 @@ void solve_in_place(const Batch<P>& batch, const Threads& threads, bool from_sta
 // A `mask` stands in for the weights.
 template <class P>
 void solve_batch(Batch<P> batch, const Threads& threads, bool from_starts, const std::uint8_t* mask = nullptr) {
-  if (batch.wants_gradient()) {
-    const Size bytes = batch.rows * batch.length * Size(sizeof(typename P::Real));
-    keep_pages_in_a_loop(batch.data[kGradient], bytes), prefer_huge_pages(batch.data[kGradient], bytes);
-  }
+  if (batch.wants_gradient()) spare_page_faults(batch.data[kGradient], batch.rows * batch.length * Size(sizeof(typename P::Real)));
   if (!mask && (batch.contiguous() || batch.length <= kLongestStridedRow)) return solve_in_place(batch, threads, from_starts);
-  // Rows that share cache lines go to one part, however few they are.
-  for (auto& dimension : batch.dimensions)
-    if (dimension.stride[kValues] == 1) std::swap(batch.dimensions[0], dimension);
-  by_parts(batch, mask, threads, [&](const Batch<P>& part, const Threads& inner) { solve_in_place(part, inner, from_starts); });
+  batch.put_adjacent_rows_first();
+  by_parts(batch, mask, threads, [&](const Batch<P>& part, const Offsets&, const Threads& inner) { solve_in_place(part, inner, from_starts); });
   if (!batch.wants_gradient() || batch.contiguous()) return;
   // A part of a table would write only a line here and there, so the gradient waits for all of them.
   const Size run = batch.dimensions[0].size;

@@ -1,0 +1,159 @@
+// The gradient of any number of levels in the points and the weights, in one pass; see jaxpectile/_pullback.py.
+// The batch's results are an input here, and its starts are their cotangents.
+#pragma once
+
+#include "mass.h"
+#include "pieces.h"
+#include "staging.h"
+
+namespace jaxpectile {
+
+// The gradient in the points and that in the weights, both laid out as `kGradient`. One may be null.
+template <class T>
+using Gradients = std::array<T*, 2>;
+
+// For one contiguous row at a time.
+template <class P>
+class Pullback {
+  using T = typename P::Real;
+  using V = Vector<T>;
+  static constexpr Size kMostDirectLevels = 5 * kWidth<T> + 4;  // beyond them a search is quicker
+  static constexpr Size kPointsInCache = 2048;
+
+  const Batch<P>& batch;
+  Offsets row{};
+  T scale = 1;                   // of the weights
+  std::vector<Sides<T>> levels;  // the defined ones, times their cotangents
+  Pieces<T> pieces;
+
+  bool searches() const { return Size(levels.size()) > kMostDirectLevels; }
+
+  template <Moving What, class U, int Count>
+  INLINE void sum_directly(const T* from, T* to) const {
+    U points[Count], sums[Count]{};
+    UNROLL for (int j = 0; j < Count; ++j) points[j] = load<U>(from + j * kLanes<U>);
+    for (const Sides<T>& own : levels) {
+      const Sides<U> sides = widened<U>(own);
+      UNROLL for (int j = 0; j < Count; ++j) sums[j] += What == kInWeights ? sides.moment_at(points[j]) : sides.at(points[j]);
+    }
+    UNROLL for (int j = 0; j < Count; ++j) store(to + j * kLanes<U>, sums[j]);
+  }
+
+  template <Moving What>
+  void sum_levels(const T* from, T* to, Size size) const {
+    constexpr Size width = kWidth<T>;
+    // A row with no defined level must not spoil the weights, which a vmap may share with other rows.
+    if (levels.empty()) return std::fill(to, to + size, What == kInPoints ? Limits<T>::quiet_NaN() : 0);
+    if (searches()) return pieces.template write<What>(from, to, size);
+    Size i = 0;
+    for (; i + 4 * width <= size; i += 4 * width) {
+      UNROLL for (Size line = 0; line < 4 * Size(sizeof(V)); line += kCacheLine)
+        prefetch(from + i, kStreamAhead + line), prefetch<true>(to + i, kStreamAhead + line);
+      sum_directly<What, V, 4>(from + i, to + i);
+    }
+    if (size < width) for (; i < size; ++i) sum_directly<What, T, 1>(from + i, to + i);
+    for (; i < size; i += width) sum_directly<What, V, 1>(from + std::min(i, size - width), to + std::min(i, size - width));
+  }
+
+  // An absent point gets 0. So does the weight of an infinite one: where a level is defined, it has no pull.
+  template <Moving What>
+  void weigh(const T* points, const T* weights, T* to, Size size) const {
+    const auto at = [=, scale = scale](auto zero, Size i) INLINE_LAMBDA {
+      using U = decltype(zero);
+      const U weight = load<U>(weights + i), sum = load<U>(to + i);
+      if constexpr (What == kInPoints) store(to + i, weight != 0 ? weight * scale * sum : zero);
+      else store(to + i, (weight != 0) & (abs(load<U>(points + i)) <= Limits<T>::max()) ? sum * (2 * scale) : zero);
+    };
+    Size i = 0;
+    for (; i + kWidth<T> <= size; i += kWidth<T>) at(V{}, i);
+    for (; i < size; ++i) at(T{}, i);
+  }
+
+  template <Moving What>
+  INLINE void write(T* gradient, Size begin, Size size) const {
+    if (!gradient) return;
+    const T* const points = &batch.at(kValues, row, begin);
+    T* const to = gradient + row[kGradient] + begin;
+    sum_levels<What>(points, to, size);
+    if constexpr (P::weighted) weigh<What>(points, &batch.at(kWeights, row, begin), to, size);
+  }
+
+ public:
+  explicit Pullback(const Batch<P>& given) : batch(given) {}
+
+  void take(Size number) {
+    row = batch.locate(number);
+    T total = T(batch.length);
+    if constexpr (P::weighted) {
+      const Mass<T> mass = mass_of(batch, row);
+      scale = mass.scale, total = mass.total;
+    }
+    levels.resize(batch.levels);
+    Size defined = 0;
+    for (Size k = 0; k < batch.levels; ++k) {
+      const auto [value, above, below, on] = sides_of(batch, row, total, k);
+      const T cotangent = batch.at(kStarts, row, k);
+      if (!std::isnan(above)) levels[defined++] = {value, above * cotangent, below * cotangent, on * cotangent};
+    }
+    levels.resize(defined);
+    if (searches()) pieces.build(levels);
+  }
+
+  void write(const Gradients<T>& gradients, Size begin, Size end) const {
+    for (; begin < end; begin += kPointsInCache) {
+      const Size size = std::min(end - begin, kPointsInCache);
+      write<kInPoints>(gradients[kInPoints], begin, size);
+      if constexpr (P::weighted) write<kInWeights>(gradients[kInWeights], begin, size);
+    }
+  }
+};
+
+// The threads take some rows each, or share one where rows are few and long.
+template <class P, class T = typename P::Real>
+void pull_back_in_place(const Batch<P>& batch, const Gradients<T>& gradients, const Threads& threads) {
+  constexpr Size kWorkInTask = 1 << 16;
+  const bool few = batch.rows < 4 * threads.count && batch.length >= 2 * kWorkInTask;
+  const Size rows_in_task = divide_up(kWorkInTask, batch.length + 16 * batch.levels), tasks = divide_up(batch.rows, rows_in_task);
+  const Threads alone;
+  const Threads& outer = few ? alone : threads;
+  outer.share(tasks, [&](const auto& next) {
+    Pullback<P> pullback(batch);
+    for (Size turn; next(turn);) {
+      const Size first = outer.spread(turn, tasks) * rows_in_task;
+      for (Size number = first; number < std::min(batch.rows, first + rows_in_task); ++number) {
+        pullback.take(number);
+        if (few) threads.for_ranges(batch.length, kWorkInTask, [&](Size begin, Size end) { pullback.write(gradients, begin, end); });
+        else pullback.write(gradients, 0, batch.length);
+      }
+    }
+  });
+}
+
+// For the staged part of a table, which begins at `first`. Its gradients go to plain rows, and from there to the table.
+template <class P, class T = typename P::Real>
+void pull_back_columns(Batch<P> part, const Offsets& first, const Gradients<T>& gradients, const Threads& threads) {
+  const Size pitch = pitch_for<T>(part.length), stride = std::exchange(part.stride[kGradient], 1);
+  part.dimensions[0].stride[kGradient] = pitch;
+  Storage<Points<T, false>> rooms[2];
+  Gradients<T> rows{};
+  for (const Moving what : {kInPoints, kInWeights})
+    if (gradients[what]) rows[what] = (rooms[what] = Storage<Points<T, false>>(part.rows * pitch)).values;
+  pull_back_in_place(part, rows, threads);
+  for (const Moving what : {kInPoints, kInWeights})
+    if (gradients[what]) copy_back(rows[what], pitch, gradients[what] + first[kGradient], stride, part.rows, part.length, threads);
+}
+
+// A `mask` stands in for the weights.
+template <class P, class T = typename P::Real>
+void pull_back(Batch<P> batch, const Gradients<T>& gradients, const Threads& threads, const std::uint8_t* mask = nullptr) {
+  for (T* const gradient : gradients)
+    if (gradient) spare_page_faults(gradient, batch.rows * batch.length * Size(sizeof(T)));
+  if (!mask && batch.contiguous()) return pull_back_in_place(batch, gradients, threads);
+  batch.put_adjacent_rows_first();
+  by_parts(batch, mask, threads, [&](const Batch<P>& part, const Offsets& first, const Threads& inner) {
+    if (batch.contiguous()) pull_back_in_place(part, {gradients[kInPoints] + first[kGradient], nullptr}, inner);
+    else pull_back_columns(part, first, gradients, inner);
+  });
+}
+
+}  // namespace jaxpectile

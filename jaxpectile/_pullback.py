@@ -1,0 +1,93 @@
+"""Gradients of several levels, and in the weights, which the kernel writes once the cotangent is known.
+
+The tangent is that of the rule in `_implicit`. Only its transpose is the kernel's, so forward mode and higher
+orders are plain JAX.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxpectile._balance import MOST_COUNTED_EDGES, MOST_DIRECT_LEVELS
+from jaxpectile._compiling import traced_once
+from jaxpectile._implicit import fixed_point, is_defined, value_tangent
+from jaxpectile._methods import Search
+from jaxpectile._native import native_pullback
+from jaxpectile._reduce import tied
+from jaxpectile._rules import partial_jvp, varying_alike, with_transpose
+from jaxpectile._samples import Sample
+from jaxpectile._tails import Level, Root
+
+SHORTEST_WEIGHTED_ROW = 64  # with few levels; the kernel takes one row at a time
+
+
+def pullback_pays(search: Search, sample: Sample, level: Level, as_stored: bool = True) -> bool:
+    """With a few levels XLA's loop is as quick, but for the two more reads that it needs of weights."""
+    if not as_stored:
+        return level.alpha.size > MOST_COUNTED_EDGES
+    weighted = (
+        sample.weights is not None and not search.masked and sample.values.shape[-1] >= SHORTEST_WEIGHTED_ROW
+    )
+    return weighted or level.alpha.size > MOST_DIRECT_LEVELS
+
+
+def _moves(dot: Any) -> bool:
+    return dot is not None and not isinstance(dot, SymbolicZero)
+
+
+def kernel_can_pull(sample: Sample, sample_dot: Sample) -> bool:
+    """Weights that rows share need a sum over the rows, which is left to XLA."""
+    if _moves(sample_dot.weights):
+        return sample.arrays[-1].shape == sample.values.shape
+    return _moves(sample_dot.values)
+
+
+def _still(tree: Any) -> Any:
+    return zero_from_primal(tree, symbolic_zeros=True)
+
+
+def _by_the_sample(search: Search, sample: Sample, level: Level, root: Root, sample_dot: Sample) -> Array:
+    in_points, in_weights = map(_moves, sample_dot)
+    sample, root, dots = varying_alike((sample, root, list(filter(_moves, sample_dot))))
+
+    @traced_once
+    def linear(*dots: Array) -> Array:
+        still = _still(sample)
+        moved = Sample(dots[0] if in_points else still.values, dots[-1] if in_weights else still.weights)
+        tangent = value_tangent(search, root, (sample, level), (moved, _still(level)))
+        return tangent + search.undefined_tangent(sample, moved, is_defined(root))
+
+    def transpose(usual: Callable[[], Sequence[Array]], cotangent: Array) -> Sequence[Array]:
+        def native() -> Sequence[Array]:
+            return native_pullback(
+                sample,
+                level,
+                root,
+                cotangent,
+                in_points=in_points,
+                in_weights=in_weights,
+                axes_after=search.axes_after,
+                masked=search.masked,
+            )
+
+        return lax.platform_dependent(cpu=native, default=usual if search.method == "auto" else None)
+
+    # Where a vmap shares a tangent, it must copy that before `with_transpose` joins it to the result's.
+    one = tied(jnp.ones_like(root.value), root.value)[..., :1]
+    return with_transpose(linear, transpose, [dot * one for dot in dots], root.value)
+
+
+def jvp_with_pullback(search: Search, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (sample, level), (sample_dot, level_dot) = primals, tangents
+
+    def root_at(level: Level) -> Root:
+        return fixed_point(search, True, sample, level, (None, None))
+
+    if not any(map(_moves, level_dot)):
+        root = root_at(level)
+        return root.value, _by_the_sample(search, sample, level, root, sample_dot)
+    root, root_dot = partial_jvp(root_at, (level,), (level_dot,))
+    return root.value, root_dot.value + _by_the_sample(search, sample, level, root, sample_dot)
