@@ -4,15 +4,16 @@ The tangent is that of the rule in `_implicit`. Only its transpose is the kernel
 orders are plain JAX.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxpectile._balance import MOST_COUNTED_EDGES, MOST_DIRECT_LEVELS
-from jaxpectile._compiling import traced_once
 from jaxpectile._implicit import fixed_point, is_defined, value_tangent
 from jaxpectile._methods import Search
 from jaxpectile._native import native_pullback
@@ -53,27 +54,35 @@ def _by_the_sample(search: Search, sample: Sample, level: Level, root: Root, sam
     in_points, in_weights = map(_moves, sample_dot)
     sample, root, dots = varying_alike((sample, root, list(filter(_moves, sample_dot))))
 
-    @traced_once
+    # Reverse mode saves what these functions close over, and `debug_nans` would see an absent point's NaN.
+    values, weights = sample
+    cleaned = sample if weights is None else Sample(jnp.where(weights != 0, values, 0), weights)
+    bits = values if weights is None else lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
+
+    # Without the checkpoint JAX saves arrays for its own transpose, and 0.10 fails at second order.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def linear(*dots: Array) -> Array:
         still = _still(sample)
         moved = Sample(dots[0] if in_points else still.values, dots[-1] if in_weights else still.weights)
-        tangent = value_tangent(search, root, (sample, level), (moved, _still(level)))
-        return tangent + search.undefined_tangent(sample, moved, is_defined(root))
+        tangent = value_tangent(search, root, (cleaned, level), (moved, _still(level)))
+        return tangent + search.undefined_tangent(cleaned, moved, is_defined(root))
+
+    def native(cotangent: Array) -> Sequence[Array]:
+        stored = Sample(lax.bitcast_convert_type(bits, values.dtype), weights)
+        return native_pullback(
+            stored,
+            level,
+            root,
+            cotangent,
+            in_points=in_points,
+            in_weights=in_weights,
+            axes_after=search.axes_after,
+            masked=search.masked,
+        )
 
     def transpose(usual: Callable[[], Sequence[Array]], cotangent: Array) -> Sequence[Array]:
-        def native() -> Sequence[Array]:
-            return native_pullback(
-                sample,
-                level,
-                root,
-                cotangent,
-                in_points=in_points,
-                in_weights=in_weights,
-                axes_after=search.axes_after,
-                masked=search.masked,
-            )
-
-        return lax.platform_dependent(cpu=native, default=usual if search.method == "auto" else None)
+        elsewhere = usual if search.method == "auto" else None
+        return lax.platform_dependent(cpu=lambda: native(cotangent), default=elsewhere)
 
     # Where a vmap shares a tangent, it must copy that before `with_transpose` joins it to the result's.
     one = tied(jnp.ones_like(root.value), root.value)[..., :1]

@@ -280,6 +280,29 @@ def test_weights_of_any_size_give_the_same_derivatives(size, levels):
     assert_allclose(d_alpha, abs(residuals) @ present / pull.sum(1), rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("size", "weight", "cotangent"), [(1e-33, 1 / 400, 1), (1e7, 1e7, 1e-30), (1e-20, 1 / 400, 1e-12)]
+)
+def test_small_factors_of_a_gradient_do_not_underflow_together(size, weight, cotangent):
+    def gradient(size, weight, cotangent):
+        z, w = np.float32(np.linspace(-size, size, 200)), np.full(200, weight, np.float32)
+        return jax.vjp(lambda *given: function_of("auto")(*given, MANY), z, w)[1](
+            jnp.full(6, cotangent, np.float32)
+        )
+
+    (d_z, d_w), (usual_z, usual_w) = gradient(size, weight, cotangent), gradient(1, 1, 1)
+    assert_allclose(np.float64(d_z) / cotangent, usual_z, rtol=1e-4)
+    assert_allclose(np.float64(d_w) / cotangent * weight / size, usual_w, atol=1e-4)
+
+
+@pytest.mark.parametrize("axis", [None, 0])
+def test_debug_nans_does_not_see_an_omitted_nan(axis):
+    z = np.float32([[np.nan, 1], [2, 3], [5, 8]])
+    with jax.debug_nans(True):
+        gradient = jax.grad(lambda z: jxp.expectile(z, MANY, axis=axis, nan_policy="omit").sum())(z)
+    assert_allclose(gradient.sum(axis), MANY.size, rtol=1e-5)
+
+
 def test_a_few_points_present_among_many_keep_their_range():
     z, where = np.zeros(10**5, np.float32), np.arange(10**5) < 4
     z[:4] = 1, 2, 5, 8

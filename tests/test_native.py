@@ -148,7 +148,7 @@ def test_the_kernel_writes_the_other_gradients_into_the_result(axis, count, argu
 
     z = jnp.ones((1024, 512))
     compiled = jax.jit(jax.grad(loss, arguments)).lower(z, z, jnp.ones(count)).compile()
-    assert _loader.PULLBACK in compiled.as_text()
+    assert compiled.as_text().count(f'custom_call_target="{_loader.TARGET}"') == 2
     assert compiled.memory_analysis().temp_size_in_bytes < z.nbytes // 5
 
 
@@ -172,12 +172,18 @@ def in_a_scan(f):
     return jax.hessian(lambda z, w, a: jax.lax.map(lambda t: f(t * z, w, a) ** 2, jnp.arange(1.0, 3)).sum())
 
 
+def penalty(f):
+    """Neither the cotangent nor, but at a tie, the gradient moves with the points."""
+    return jax.grad(lambda *given: (given[0] * jax.grad(lambda z: f(z, *given[1:]).sum())(given[0])).sum())
+
+
 TRANSFORMS = {  # and which of the points, weights and levels get one more axis
     "vmap over points": (over(0, None, None), 0),
     "vmap over weights": (over(None, 0, None), 1),
     "vmap over levels": (over(None, None, 0), 2),
     "jacobian": (lambda f: jax.jacrev(f, (0, 1)), None),
     "reverse twice": (lambda f: jax.jacrev(jax.grad(lambda *given: f(*given).sum(), 1), (0, 2)), None),
+    "gradient penalty": (penalty, None),
     "hessian of a scan": (in_a_scan, None),
 }
 
@@ -207,6 +213,16 @@ def test_the_gradient_of_many_levels_under_transformations(x64, name):
 
 
 @needs_kernel
+def test_one_name_lets_a_gradient_of_many_levels_be_exported():
+    gradient, z = (
+        jax.jit(jax.grad(lambda z: jxp.expectile(z, np.linspace(0.1, 0.9, 5)).sum())),
+        jnp.arange(8.0),
+    )
+    allowed = [jax.export.DisabledSafetyCheck.custom_call("jaxpectile_expectile")]
+    assert_array_equal(jax.export.export(gradient, disabled_checks=allowed)(z).call(z), gradient(z))
+
+
+@needs_kernel
 def test_an_accelerator_gets_the_same_gradient_without_the_kernel(monkeypatch):
     z, w = np.float32(np.random.default_rng(0).random((2, 3, 37)))
     z[0, 0], w[:, 1] = np.nan, 0
@@ -217,7 +233,7 @@ def test_an_accelerator_gets_the_same_gradient_without_the_kernel(monkeypatch):
     gradient = partial(jax.grad(loss, (0, 1)), z, w)
     by_kernel = gradient()
     jax.clear_caches()
-    monkeypatch.setattr(_pullback, "lax", SimpleNamespace(platform_dependent=lambda cpu, default: default()))
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
     monkeypatch.delattr(_pullback, "native_pullback")
     jax.tree.map(partial(assert_allclose, atol=1e-5), gradient(), by_kernel)
     jax.clear_caches()

@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpectile._arguments import Shape
 from jaxpectile._iteration import MAX_PASSES
-from jaxpectile._native._loader import PULLBACK, TARGET
+from jaxpectile._native._loader import TARGET
 from jaxpectile._rules import varying_alike
 from jaxpectile._samples import Sample
 from jaxpectile._tails import Level, Root
@@ -30,9 +30,7 @@ def takes_as_stored(shape: Shape, axes_after: int) -> bool:
     return axes_after == 0 or shape[-1] > LONGEST_STRIDED_ROW or adjacent_rows >= FEWEST_ADJACENT_ROWS
 
 
-def _ffi_call(
-    target: str, operands: tuple[Array, ...], shapes: list[Shape]
-) -> Callable[..., Sequence[Array]]:
+def _ffi_call(operands: tuple[Array, ...], shapes: list[Shape]) -> Callable[..., Sequence[Array]]:
     """Inside a shard_map, XLA's operands and results must all vary over the same mesh axes."""
     operands = varying_alike(operands)
     types = [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in shapes]
@@ -40,11 +38,10 @@ def _ffi_call(
         whole = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec())
         manual = jax.sharding.ManualAxisType(varying=varying)
         types = [kind.update(sharding=whole, manual_axis_type=manual) for kind in types]
-    return functools.partial(jax.ffi.ffi_call(target, types, vmap_method="expand_dims"), *operands)
+    return functools.partial(jax.ffi.ffi_call(TARGET, types, vmap_method="expand_dims"), *operands)
 
 
 def _run(
-    target: str,
     sample: Sample,
     level: Level,
     others: tuple[Array | None, ...],
@@ -61,7 +58,7 @@ def _run(
     operands = tuple(jnp.moveaxis(array, -1, axis) for array in given)
     shapes = [(*batch[:before], width, *batch[before:]) for width in widths]
 
-    call = _ffi_call(target, operands, shapes)
+    call = _ffi_call(operands, shapes)
     results = call(axes_after=np.int64(axes_after), weighted=sample.weights is not None, **options)
     return [jnp.moveaxis(result, axis, -1) for result in results]
 
@@ -77,7 +74,7 @@ def _solve(
 ) -> list[Array]:
     steps = np.int64(MAX_PASSES if max_steps is None else max_steps)
     options = {"max_steps": steps, "slope": slope, "from_starts": start is not None}
-    return _run(TARGET, sample, level, (start,), widths, axes_after, **options)
+    return _run(sample, level, (start,), widths, axes_after, **options)
 
 
 def _in_bytes(masked: Sample, axes_after: int) -> Sample:
@@ -137,4 +134,4 @@ def native_pullback(
     sample = _in_bytes(sample, axes_after) if masked and not in_weights else sample
     roots = jnp.concatenate((root.value, root.slope, root.tie_share), axis=-1)
     widths = sample.values.shape[-1:] * (in_points + in_weights)
-    return _run(PULLBACK, sample, level, (cotangent, roots), widths, axes_after, in_points=in_points)
+    return _run(sample, level, (cotangent, roots), widths, axes_after, in_points=in_points)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 
-TARGET, PULLBACK = "jaxpectile_expectile", "jaxpectile_pullback"
+TARGET = "jaxpectile_expectile"
 VECTOR_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
 ZEN5_FAMILY = 0x1A
 FOLDER = Path(__file__).parent
@@ -94,8 +94,7 @@ def kernel_info() -> KernelInfo:
         # A handler registered before the back end starts is checked at its start, where a refusal
         # would take the back end down. Registered after, a refusal is just an exception here.
         jax.local_devices(backend="cpu")
-        for name, handler in (TARGET, library.jaxpectile_handler), (PULLBACK, library.jaxpectile_pullback):
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.jaxpectile_handler), platform="cpu")
     except (OSError, RuntimeError, AttributeError) as error:
         return KernelInfo(False, None, f"the CPU kernel is not available: {error}")
     return KernelInfo(True, build, f"the {build} build of the CPU kernel is loaded")

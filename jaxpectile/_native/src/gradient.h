@@ -88,6 +88,11 @@ void write_gradient(const Group<P>& group, Size begin, Size end) {
   }
 }
 
+template <class P>
+INLINE auto mass_of(const Batch<P>& batch, const Offsets& row) {
+  return Mass<typename P::Real>(&batch.at(kWeights, row, 0), batch.length);
+}
+
 // For whole rows.
 template <class P>
 void write_gradient(const Group<P>& group) {

@@ -1,4 +1,4 @@
-// The entry points: XLA's handlers, and what the loader asks before it registers them.
+// The entry points: XLA's handler, and what the loader asks before it registers that.
 #include "pullback.h"
 #include "strategy.h"
 #include "xla/ffi/api/ffi.h"
@@ -116,8 +116,11 @@ XLA_FFI_DEFINE_HANDLER(kPullback, pullback,
 }  // namespace
 }  // namespace jaxpectile
 
-EXPORT XLA_FFI_Error* jaxpectile_handler(XLA_FFI_CallFrame* frame) { return jaxpectile::kHandler(frame); }
-EXPORT XLA_FFI_Error* jaxpectile_pullback(XLA_FFI_CallFrame* frame) { return jaxpectile::kPullback(frame); }
+// One target serves both, since a program that exports the kernel must allow each target by name.
+EXPORT XLA_FFI_Error* jaxpectile_handler(XLA_FFI_CallFrame* frame) {
+  const bool has_cotangents = frame->args.size == 5;
+  return has_cotangents ? jaxpectile::kPullback(frame) : jaxpectile::kHandler(frame);
+}
 EXPORT int jaxpectile_ffi_major() { return XLA_FFI_API_MAJOR; }
 EXPORT int jaxpectile_ffi_minor() { return XLA_FFI_API_MINOR; }
 

@@ -37,9 +37,24 @@ struct Mass {
   }
 };
 
-template <class P>
-INLINE auto mass_of(const Batch<P>& batch, const Offsets& row) {
-  return Mass<typename P::Real>(&batch.at(kWeights, row, 0), batch.length);
+// The same in the units of jaxpectile/_masses.py, in which the heaviest weight is near 1. They leave the most room for
+// further factors.
+template <class T>
+Mass<T> mass_by_heaviest(T* weights, Size size) {
+  using V = Vector<T>;
+  Mass<T> mass(weights, size);
+  Chains<V, 4> chains(splat<V>(Limits<T>::min()));
+  Size i = 0;
+  for (; i + 4 * kWidth<T> <= size; i += 4 * kWidth<T>)
+    UNROLL for (int j = 0; j < 4; ++j) {
+      V& most = chains.next();
+      most = max(load<V>(weights + i + j * kWidth<T>), most);
+    }
+  T heaviest = max_of(chains.all([](V a, V b) INLINE_LAMBDA { return max(a, b); }));
+  for (; i < size; ++i) heaviest = max(weights[i], heaviest);
+  const T scale = scale_to(min(heaviest, Limits<T>::max()), 0);
+  mass.total *= scale / mass.scale, mass.scale = scale;
+  return mass;
 }
 
 }  // namespace jaxpectile

@@ -85,7 +85,7 @@ class Pullback {
     row = batch.locate(number);
     T total = T(batch.length);
     if constexpr (P::weighted) {
-      const Mass<T> mass = mass_of(batch, row);
+      const Mass<T> mass = mass_by_heaviest(&batch.at(kWeights, row, 0), batch.length);
       scale = mass.scale, total = mass.total;
     }
     levels.resize(batch.levels);

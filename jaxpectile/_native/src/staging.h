@@ -1,6 +1,6 @@
-// For rows that no strategy can read as they lie: long ones along a leading axis, and those whose weights
-// are a mask of bytes. A few at a time are copied to plain rows, in memory that the next few use again.
-// A part of a table is a cache line wide, so a narrower table is copied whole.
+// For rows that cannot be read as they lie: those along a leading axis that are long or need a pullback, and those
+// whose weights are a mask of bytes. A few at a time are copied to plain rows, in memory that the next few use again.
+// A part of a long table is a cache line wide, so a narrower table is copied whole.
 #pragma once
 
 #include "network.h"
@@ -51,7 +51,8 @@ void copy_back(const T* from, Size pitch, T* to, Size stride, Size rows, Size le
   constexpr Size kTile = 32;
   threads.for_ranges(length, divide_up(kPointsInCopy, rows), [&](Size begin, Size end) {
     for (Size i = begin; i < end; i += kTile) {
-      for (Size next = kTile; next < 2 * kTile; ++next) prefetch(to, ((i + next) * stride + rows - 1) * Size(sizeof(T)));
+      for (Size next = i + kTile; next < i + 2 * kTile; ++next)
+        for (Size row = 0; row < rows; row += kCacheLine / sizeof(T)) prefetch(to, (next * stride + row) * Size(sizeof(T)));
       copy_points(Grid<T>{from + i, pitch, 1}, to + i * stride, stride, std::min(kTile, end - i), 0, rows);
     }
   });
@@ -99,13 +100,12 @@ struct Stage {
   }
 };
 
-// Enough to fill the lines that they share, or the lanes of the strategies for short rows.
+// Whole lines of rows if they share lines, or if they are short and so fill the lanes of a strategy.
 template <class P>
 Size rows_in_part(const Batch<P>& batch) {
   constexpr Size kPartBytes = 128 << 10, size = sizeof(typename P::Real), line = kCacheLine / size;
-  if (!batch.contiguous()) return line;
   const Size rows = divide_up(kPartBytes, batch.length * size);
-  return batch.length > kLongestSortedRow ? rows : divide_up(rows, line) * line;
+  return batch.contiguous() && batch.length > kLongestSortedRow ? rows : divide_up(rows, line) * line;
 }
 
 // Calls `solve(part, first row, threads)` for each part. The threads take a part each, or share one where parts are few and large.
