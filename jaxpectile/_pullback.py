@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, export, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxpectile._balance import MOST_COUNTED_EDGES, MOST_DIRECT_LEVELS
@@ -27,6 +27,8 @@ SHORTEST_WEIGHTED_ROW = 64  # with few levels; the kernel takes one row at a tim
 
 def pullback_pays(search: Search, sample: Sample, level: Level, as_stored: bool = True) -> bool:
     """With a few levels XLA's loop is as quick, but for the two more reads that it needs of weights."""
+    if export.is_symbolic_dim(level.alpha.size):
+        return False
     if not as_stored:
         return level.alpha.size > MOST_COUNTED_EDGES
     weighted = (

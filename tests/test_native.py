@@ -223,6 +223,15 @@ def test_one_name_lets_a_gradient_of_many_levels_be_exported():
 
 
 @needs_kernel
+def test_the_kernel_exports_for_any_number_of_levels():
+    function = jax.jit(lambda levels: jxp.expectile([1, 2, 5, 8], levels, method="native"))
+    allowed = [jax.export.DisabledSafetyCheck.custom_call("jaxpectile_expectile")]
+    levels = jax.ShapeDtypeStruct(jax.export.symbolic_shape("k"), np.float32)
+    exported = jax.export.export(function, disabled_checks=allowed)(levels)
+    assert_allclose(exported.call(np.float32([0.25, 0.5])), [2.75, 4], rtol=1e-6)
+
+
+@needs_kernel
 def test_an_accelerator_gets_the_same_gradient_without_the_kernel(monkeypatch):
     z, w = np.float32(np.random.default_rng(0).random((2, 3, 37)))
     z[0, 0], w[:, 1] = np.nan, 0
