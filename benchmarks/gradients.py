@@ -15,26 +15,40 @@ SAMPLE, WEIGHTS, LEVELS = range(3)
 
 
 def by_formula(z: jax.Array, weights: Any, levels: jax.Array, argument: int) -> np.ndarray:
-    masses, found = np.ones(z.shape) if weights is None else np.asarray(weights, np.float64), []
+    """The gradient of the sum of the expectiles; in the levels, for only one."""
+    masses, total = np.ones(z.shape) if weights is None else np.asarray(weights, np.float64), 0
     for alpha, expectile in zip(
         np.asarray(levels), np.asarray(value(z, levels, weights=weights)), strict=True
     ):
         residuals = np.asarray(z, np.float64) - expectile[:, None]
         pull = np.where(residuals > 0, alpha, 1 - alpha)
         slope = (masses * pull).sum(-1, keepdims=True)
-        found.append((masses * pull, pull * residuals, masses * abs(residuals))[argument] / slope)
-    return np.sum(found, (1, 2) if argument == LEVELS else 0)
+        total += (masses * pull, pull * residuals, masses * abs(residuals))[argument] / slope
+    return np.sum(total, keepdims=True)[0] if argument == LEVELS else np.asarray(total)
 
 
-def beside_the_value(work: str, argument: int, z: jax.Array, weights: Any, levels: Any) -> Figure:
-    given, faults = (z, weights, jnp.asarray(levels, z.dtype)), []
-    call = bound(jax.value_and_grad(lambda z, w, levels: value(z, levels, weights=w).sum(), argument), *given)
+def beside_the_value(
+    work: str, argument: int, z: jax.Array, weights: Any, levels: Any, axis: int = -1
+) -> Figure:
+    rows, faults = (z, weights, jnp.asarray(levels, z.dtype)), []
+    given = (jnp.moveaxis(z, -1, axis), *rows[1:])
+    call = bound(
+        jax.value_and_grad(lambda z, w, levels: value(z, levels, weights=w, axis=axis).sum(), argument),
+        *given,
+    )
     # In a few rows a point equals a rounded expectile, and may lie on either side of it.
-    errors = abs(call()[1] - (expected := by_formula(*given, argument))) / abs(expected).max()
+    expected = np.moveaxis(by_formula(*rows, argument), -1, axis)
+    errors = abs(call()[1] - expected) / abs(expected).max()
     agree(np.quantile(errors, 0.99), 0, 1e-5)
-    mine, alone = in_turns(noting_page_faults(call, faults), ours(z, given[LEVELS], weights=weights))
+    mine, alone = in_turns(
+        noting_page_faults(call, faults), ours(given[SAMPLE], given[LEVELS], weights=weights, axis=axis)
+    )
     detail = f"{statistics.median_low(faults)} page faults a call" if faults else ""
     return Figure(work, mine, mine / alone, "× the value", 3, False, detail)
+
+
+def spaced(count: int) -> np.ndarray:
+    return np.arange(1, count + 1) / (count + 1)
 
 
 def figures() -> Iterator[Figure]:
@@ -44,5 +58,9 @@ def figures() -> Iterator[Figure]:
     yield beside_the_value("in weighted points", SAMPLE, z, weights, [0.9])
     yield beside_the_value("in the weights", WEIGHTS, z, weights, [0.9])
     for count in (3, 9, 99):
-        levels = np.arange(1, count + 1) / (count + 1)
-        yield beside_the_value(f"in the points, {count} levels", SAMPLE, z, None, levels)
+        yield beside_the_value(f"in the points, {count} levels", SAMPLE, z, None, spaced(count))
+    yield beside_the_value("in the points, 9 levels, along axis 0", SAMPLE, z, None, spaced(9), axis=0)
+    yield beside_the_value("in the weights, 99 levels", WEIGHTS, z, weights, spaced(99))
+    yield beside_the_value(
+        "in the points, 999 levels of 2²⁰", SAMPLE, heavy_tailed((1, 2**20)), None, spaced(999)
+    )
