@@ -84,13 +84,13 @@ ffi::Error pullback(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer 
   });
 }
 
+auto pool_and_four_operands() {
+  using Buffer = ffi::AnyBuffer;
+  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>();
+}
+
 XLA_FFI_DEFINE_HANDLER(kHandler, expectile,
-                       ffi::Ffi::Bind()
-                           .Ctx<ffi::ThreadPool>()
-                           .Arg<ffi::AnyBuffer>()
-                           .Arg<ffi::AnyBuffer>()
-                           .Arg<ffi::AnyBuffer>()
-                           .Arg<ffi::AnyBuffer>()
+                       pool_and_four_operands()
                            .Ret<ffi::AnyBuffer>()
                            .RemainingRets()
                            .Attr<std::int64_t>("axes_after")
@@ -100,12 +100,7 @@ XLA_FFI_DEFINE_HANDLER(kHandler, expectile,
                            .Attr<bool>("from_starts"));
 
 XLA_FFI_DEFINE_HANDLER(kPullback, pullback,
-                       ffi::Ffi::Bind()
-                           .Ctx<ffi::ThreadPool>()
-                           .Arg<ffi::AnyBuffer>()
-                           .Arg<ffi::AnyBuffer>()
-                           .Arg<ffi::AnyBuffer>()
-                           .Arg<ffi::AnyBuffer>()
+                       pool_and_four_operands()
                            .Arg<ffi::AnyBuffer>()
                            .Ret<ffi::AnyBuffer>()
                            .RemainingRets()
