@@ -62,7 +62,7 @@ class Pullback {
       using U = decltype(zero);
       const U weight = load<U>(weights + i), sum = load<U>(to + i);
       if constexpr (What == kInPoints) store(to + i, weight != 0 ? weight * scale * sum : zero);
-      else store(to + i, (weight != 0) & (abs(load<U>(points + i)) <= Limits<T>::max()) ? sum * (2 * scale) : zero);
+      else store(to + i, ((weight != 0) & (abs(load<U>(points + i)) <= Limits<T>::max())) ? sum * (2 * scale) : zero);
     };
     Size i = 0;
     for (; i + kWidth<T> <= size; i += kWidth<T>) at(V{}, i);
