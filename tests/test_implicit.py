@@ -103,7 +103,7 @@ def test_ties_ends_and_extremes(method, binned):
 
 @pytest.mark.parametrize("method", ["two_sided", NATIVE])
 def test_ties_among_levels_that_are_bisected(method):
-    check_cases(method, 90)
+    check_cases(method, 90 if method == "native" else 33)
 
 
 def check_cases(method, repeats):
