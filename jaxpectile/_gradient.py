@@ -8,17 +8,15 @@ loop cannot, and it totals weights in cache. Other derivatives come from `_pullb
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxpectile._implicit import fixed_point, is_defined
 from jaxpectile._masses import units_of
 from jaxpectile._methods import Search
 from jaxpectile._native import native_gradient, takes_as_stored
 from jaxpectile._pullback import jvp_with_pullback, kernel_can_pull, pullback_pays
-from jaxpectile._rules import CustomJvp, partial_jvp
+from jaxpectile._rules import CustomJvp, any_moves, partial_jvp
 from jaxpectile._samples import Sample
 from jaxpectile._stages import along
 from jaxpectile._tails import Level
@@ -80,10 +78,7 @@ def value_by_kernel(search: Search, sample: Sample, level: Level) -> Array:
 
 def _value_jvp(search: Search, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (sample, level), (sample_dot, level_dot) = primals, tangents
-    others_are_still = all(
-        isinstance(dot, SymbolicZero) for dot in jax.tree.leaves((sample_dot.weights, level_dot))
-    )
-    if not (others_are_still and _is_simple(search, sample, level)):
+    if any_moves((sample_dot.weights, level_dot)) or not _is_simple(search, sample, level):
         if pullback_pays(search, sample, level) and kernel_can_pull(sample, sample_dot):
             return jvp_with_pullback(search, primals, tangents)
         return partial_jvp(functools.partial(_value, search), primals, tangents)

@@ -1,7 +1,7 @@
 """Gradients of several levels, and in the weights, which the kernel writes once the cotangent is known.
 
-The tangent is that of the rule in `_implicit`. Only its transpose is the kernel's, so forward mode and higher
-orders are plain JAX.
+The tangent is that of the rule in `_implicit`. Only its transpose is the kernel's, so forward mode is plain
+JAX, and so is the way in which a gradient moves with the sample and the level.
 """
 
 import functools
@@ -11,14 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, export, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import zero_from_primal
 
 from jaxpectile._balance import MOST_COUNTED_EDGES, MOST_DIRECT_LEVELS
 from jaxpectile._implicit import fixed_point, is_defined, value_tangent
 from jaxpectile._methods import Search
 from jaxpectile._native import native_pullback
 from jaxpectile._reduce import tied
-from jaxpectile._rules import partial_jvp, varying_alike, with_transpose
+from jaxpectile._rules import any_moves, partial_jvp, varying_alike, with_transpose
 from jaxpectile._samples import Sample
 from jaxpectile._tails import Level, Root
 
@@ -37,15 +37,11 @@ def pullback_pays(search: Search, sample: Sample, level: Level, as_stored: bool 
     return weighted or level.alpha.size > MOST_DIRECT_LEVELS
 
 
-def _moves(dot: Any) -> bool:
-    return dot is not None and not isinstance(dot, SymbolicZero)
-
-
 def kernel_can_pull(sample: Sample, sample_dot: Sample) -> bool:
     """Weights that rows share need a sum over the rows, which is left to XLA."""
-    if _moves(sample_dot.weights):
+    if any_moves(sample_dot.weights):
         return sample.arrays[-1].shape == sample.values.shape
-    return _moves(sample_dot.values)
+    return any_moves(sample_dot.values)
 
 
 def _still(tree: Any) -> Any:
@@ -53,8 +49,8 @@ def _still(tree: Any) -> Any:
 
 
 def _by_the_sample(search: Search, sample: Sample, level: Level, root: Root, sample_dot: Sample) -> Array:
-    in_points, in_weights = map(_moves, sample_dot)
-    sample, root, dots = varying_alike((sample, root, list(filter(_moves, sample_dot))))
+    in_points, in_weights = map(any_moves, sample_dot)
+    sample, root, dots = varying_alike((sample, root, list(filter(any_moves, sample_dot))))
 
     # Reverse mode saves what these functions close over, and `debug_nans` would see an absent point's NaN.
     values, weights = sample
@@ -97,7 +93,7 @@ def jvp_with_pullback(search: Search, primals: Any, tangents: Any) -> tuple[Arra
     def root_at(level: Level) -> Root:
         return fixed_point(search, True, sample, level, (None, None))
 
-    if not any(map(_moves, level_dot)):
+    if not any_moves(level_dot):
         root = root_at(level)
         return root.value, _by_the_sample(search, sample, level, root, sample_dot)
     root, root_dot = partial_jvp(root_at, (level,), (level_dot,))

@@ -30,6 +30,10 @@ class CustomJvp:
         return self._layers[-1](*arguments)
 
 
+def any_moves(tangents: Any) -> bool:
+    return not all(isinstance(dot, SymbolicZero) for dot in jax.tree.leaves(tangents))
+
+
 def partial_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp`, with no work spent on the inputs that do not move."""
     leaves, tree = jax.tree.flatten(primals)
@@ -64,7 +68,7 @@ def with_transpose(
 
     JAX's `linear_call` has no rule for `vmap`, and none for arrays that it closes over and that move.
     `custom_linear_solve` has both, so this solves u = inputs, v − linear(u) = 0. Its rules need u and v in
-    one array, which XLA never forms.
+    one array. XLA folds that away, unless a `vmap` batches `like` and not the inputs.
     """
     sizes = [array.shape[-1] for array in (*inputs, like)]
 
