@@ -19,6 +19,7 @@ STRATEGIES = {  # points, levels in a call, axis
     "network": (203, 40, 1),
     "bins": (5003, 60, 1),
     "bracket": (2**18 + 77, 2, 1),
+    "columns": (2**18 + 77, 2, 0),
 }
 each_strategy = pytest.mark.parametrize(("size", "count", "axis"), STRATEGIES.values(), ids=STRATEGIES)
 
@@ -155,6 +156,50 @@ def test_columns_that_are_read_once(x64, dtype, size):
     finite = np.isfinite(rows).all(1)
     cases = {(z.tobytes(), e.tobytes()): (z, e) for z, e in zip(rows[finite], found[finite], strict=True)}
     assert max(Exact(z).worst(e, levels.tolist()) for z, e in cases.values()) <= 8
+
+
+@pytest.mark.parametrize(
+    ("tables", "columns", "kind"), [(1, 3, None), (2, 5, "own"), (1, 19, "shared"), (1, 131, None)]
+)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_tall_tables(x64, dtype, tables, columns, kind):
+    """Narrow ones fold, and leave some rows over. The last vector of a wide one overlaps.
+
+    Ties, an outlier that the subsample misses and weights that it misses each need further reads.
+    """
+    rng, size, count = np.random.default_rng(0), 2**15 + 13, tables * columns
+    odd = [
+        rng.standard_t(0.5, size),
+        np.resize([-1, 0, 0, 1], size),
+        np.arange(size) == size - 1,
+        np.zeros(size),
+        np.sort(rng.poisson(3, size)),
+        1e3 + rng.random(size),
+        np.r_[rng.standard_t(3, size - 1), -1e5],
+    ]
+    distinct = dtype([rng.standard_t(3, size), *odd])
+    weights = dtype(rng.lognormal(0, 3, distinct.shape) * (rng.random(distinct.shape) < 0.7))
+    weights[0, 3:-2] = 0
+    weights = {None: np.ones_like(weights), "own": weights, "shared": weights[[1] * len(weights)]}[kind]
+    which = np.arange(count) % len(distinct)
+
+    def stored(rows):
+        return rows[which].reshape(tables, columns, size).swapaxes(1, 2)
+
+    def total(z, w, alpha):
+        value = jxp.expectile(z, alpha, weights=w, axis=1, method="native")
+        return value.sum(), value.ravel()
+
+    z = jnp.asarray(stored(np.where(weights != 0, distinct, np.nan)))
+    w = {None: None, "own": stored(weights), "shared": weights[0]}[kind]
+    both, eps = jax.jit(jax.grad(total, has_aux=True)), np.finfo(dtype).eps
+    for alpha in dtype([2**-30, 2**-10, 0.25, 0.5, 1 - 2**-7]):
+        gradient, value = map(np.asarray, both(z, w, alpha))
+        for i, e in {(i, e) for i, e in zip(which, value, strict=True)}:
+            residuals = np.longdouble(distinct[i]) - e
+            pull = weights[i] * np.where(residuals > 0, np.longdouble(alpha), 1 - np.longdouble(alpha))
+            assert abs(pull @ residuals) <= 4 * eps * (pull @ abs(distinct[i]))
+        assert_allclose(gradient.sum(1, np.float64), 1, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -334,11 +379,11 @@ def test_the_gradient_of_any_levels_and_cotangents(x64, dtype, shape, axis, coun
         ((1, 8301, 150), None, 1),
         ((1, 20_011, 21), (1, 20_011, 21), 2),
         ((9, 8301, 3), (9, 8301, 1), 40),
-        ((2, 2**18 + 77, 2), (1, 2**18 + 77, 2), 1),
+        ((2, 2**18 + 77, 2), (1, 2**18 + 77, 2), 9),
     ],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_long_columns_give_the_bits_of_rows(x64, dtype, shape, weight_shape, count):
+def test_copied_columns_give_the_bits_of_rows(x64, dtype, shape, weight_shape, count):
     rng, levels = np.random.default_rng(0), np.linspace(0.1, 0.999, count)
     columns, weights = dtype(rng.standard_t(2, shape)), weight_shape and dtype(rng.random(weight_shape))
     columns[0, -1, 1] = np.nan

@@ -132,6 +132,8 @@ int main() {
   for (Size length : {3, 64, 71, 1039, 8192})
     for (double alpha : {0.0005, 0.5, 0.9995})  // these have strips
       wrong += failures<float, false>(length > 2000 ? 75 : 531, length, 1, true, false, false, alpha), ++cases;
+  for (Size rows : {3, 37, 131})  // tables that fold, and one whose last vector overlaps
+    wrong += failures<float, false>(rows, 32771, 1, true, false, false, 0.9) + failures<double, true>(rows % 100, 32771, 1, true, false), ++cases;
   for (Size length : {2, 3, 7, 15})
     for (Size rows : {16, 17, 23, 32})  // the vectors of the last whole group may or may not end within the batch
       wrong += failures<float, false>(rows, length, 1, false, false) + failures<double, true>(rows, length, 1, false, false) +

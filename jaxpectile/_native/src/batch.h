@@ -12,6 +12,8 @@
 
 namespace jaxpectile {
 
+constexpr Size kPointsInLevel = 16;  // that cost as much as a level does beyond its passes
+
 enum Operand { kValues, kWeights, kLevels, kStarts, kResults, kGradient, kOperands };
 using Offsets = std::array<Size, kOperands>;
 using Shape = std::vector<Size>;

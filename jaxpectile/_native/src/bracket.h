@@ -4,36 +4,24 @@
 #pragma once
 
 #include "pilot.h"
+#include "sieve.h"
 #include "start.h"
 #include "threads.h"
 
 namespace jaxpectile {
 
-// Sums the flanks of a block, as the lower tail at `low` and the upper tail at `high`, and appends the points
-// between them to `inside`. That needs a vector's room to spare.
+// Sums the flanks of a block, and appends the points between them to `inside`. That needs a vector's room to spare.
 template <class V, class P, class T = typename P::Real>
 Tails<T> read_block(const P block, T low, T high, P& inside) {
   constexpr Size step = kLanes<V>, stretch = kVectorsInStretch * step;
   const Size end = block.size / step * step;
   P kept = inside;  // a local copy stays in registers
-  Tails<V> total, part, chain;
-  Count<V> not_above{};
-  V lightest{};
+  Tails<V> total, part;
+  Sieve<V, P::weighted> sieve{splat<V>(low), splat<V>(high)};
   const auto read = [&](Size i) INLINE_LAMBDA {
-    const V weight = P::weighted ? load<V>(block.weights + i) : splat<V>(1);
-    const V value = weight != 0 ? load<V>(block.values + i) : splat<V>(low);
-    const Mask<V> over_low = value > low, under_high = value < high, between = over_low & under_high;
-    const V upper = max(V{}, plus(value, splat<V>(-high))), lower = max(V{}, low - value);
-    if constexpr (P::weighted) {
-      chain.upper = in_order(chain.upper + weight * upper), chain.lower = in_order(chain.lower + weight * lower);
-      chain.above = in_order(plus(under_high ? V{} : weight, chain.above));
-      chain.below = in_order(plus(over_low ? V{} : weight, chain.below));
-      lightest = in_order(min(lightest, weight));
-      compress(kept.weights + kept.size, weight, between);
-    } else {
-      chain.upper = in_order(plus(upper, chain.upper)), chain.lower = in_order(plus(lower, chain.lower));
-      count_where<V>(under_high, not_above);
-    }
+    const V value = load<V>(block.values + i), weight = P::weighted ? load<V>(block.weights + i) : V{};
+    const Mask<V> between = sieve.add(value, weight);
+    if constexpr (P::weighted) compress(kept.weights + kept.size, weight, between);
     kept.size += compress(kept.values + kept.size, value, between);
   };
   for (Size begin = 0; begin < end; begin += stretch) {
@@ -43,15 +31,11 @@ Tails<T> read_block(const P block, T low, T high, P& inside) {
     } else {
       for (Size i = begin; i < end; i += step) read(i);
     }
-    part = part + std::exchange(chain, {});
+    part = part + std::exchange(sieve.chain, {});
     if ((begin + stretch) % (4 * stretch) == 0) total = total + std::exchange(part, {});
   }
-  Tails<T> sums = (total + part).fold();
-  if constexpr (!P::weighted) {
-    const T under_high = sum_of(to_real<V>(not_above));
-    sums.above = T(end) - under_high, sums.below = under_high - T(kept.size - inside.size);
-  }
-  if (min_of(lightest) < 0) sums.upper = Limits<T>::quiet_NaN();
+  Tails<T> sums = sieve.completed(total + part, end / step).fold();
+  if constexpr (!P::weighted) sums.below -= T(kept.size - inside.size);
   inside = kept;
   return end == block.size ? sums : sums + read_block<T>(block.slice(end, block.size), low, high, inside);
 }
@@ -85,8 +69,8 @@ class Bracket {
   // Choosing the ends by rank bounds what is kept, and leaves heavy ties outside.
   void read_around(T x) {
     const Size rank = std::upper_bound(ranks.begin(), ranks.end(), x) - ranks.begin();
-    flanks.low = rank > kReach ? ranks[rank - kReach - 1] : -Limits<T>::max() / 2;
-    flanks.high = rank + kReach < Size(ranks.size()) ? ranks[rank + kReach] : Limits<T>::max() / 2;
+    flanks.low = rank > kReach ? ranks[rank - kReach - 1] : -kOpenEnd<T>;
+    flanks.high = rank + kReach < Size(ranks.size()) ? ranks[rank + kReach] : kOpenEnd<T>;
     kept.resize(divide_up(points.size, kChunk)), overflow.resize(kept.size());
     std::atomic<Size> shelved{0};
     std::vector<Tails<T>> outside(kept.size());
@@ -100,25 +84,19 @@ class Bracket {
         copy(inside, kept[c]);
       }
     });
-    const Tails<T> total = add_pairwise(outside);
+    const Tails<T> total = add_pairwise(outside.data(), outside.size());
     flanks = {flanks.low, total.lower, total.below, flanks.high, total.upper, total.above};
   }
 
-  static Tails<T> add_pairwise(std::vector<Tails<T>>& parts) {
-    for (std::size_t apart = 1; apart < parts.size(); apart *= 2)
-      for (std::size_t i = 0; i + apart < parts.size(); i += 2 * apart) parts[i] = parts[i] + parts[i + apart];
-    return parts[0];
-  }
-
   Tails<T> tails(T x) {
-    if (!(abs(x) < Limits<T>::max() / 2)) return {Limits<T>::quiet_NaN()};
+    if (!(abs(x) < kOpenEnd<T>)) return {Limits<T>::quiet_NaN()};
     if (!(flanks.low <= x && x < flanks.high)) read_around(x);
     std::vector<Tails<T>> parts(kept.size());
     threads.for_each(divide_up(kept.size(), kKeptInTask), [&](Size task) {
       for (Size c = task * kKeptInTask; c < std::min<Size>(kept.size(), (task + 1) * kKeptInTask); ++c)
         parts[c] = sweep<TailsPass>(kept[c], x);
     });
-    return flanks.tails(x) + add_pairwise(parts);
+    return flanks.tails(x) + add_pairwise(parts.data(), parts.size());
   }
 
  public:

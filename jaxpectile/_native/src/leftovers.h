@@ -14,6 +14,13 @@ INLINE bool is_left_over(const Batch<P>& batch, const Offsets& row) {
 }
 
 template <class P>
+bool has_leftovers(const Batch<P>& batch) {
+  for (Size number = 0; number < batch.rows; ++number)
+    if (is_left_over(batch, batch.locate(number))) return true;
+  return false;
+}
+
+template <class P>
 class Leftovers {
   static constexpr int kRowsInLine = kCacheLine / sizeof(typename P::Real);
 
@@ -26,20 +33,14 @@ class Leftovers {
       if (is_left_over(group.batch, group.row(r))) rescue(group.batch, group.row(r), spare, alone, false);
   }
 
-  static bool has_any(const Group<P>& group) {
-    for (int r = 0; r < group.count; ++r)
-      if (is_left_over(group.batch, group.row(r))) return true;
-    return false;
-  }
-
  public:
   // Rows that share cache lines are copied together: one by one, each would fetch all those lines again.
   void finish(const Group<P>& group) {
     if (group.batch.contiguous() || group.spacing(kValues) != 1) return finish_each(group);
     for (int begin = 0; begin < group.count; begin += kRowsInLine) {
       const Group<P> rows = group.part(begin, kRowsInLine);
-      if (!has_any(rows)) continue;
       Batch<P> part = group.batch.part(rows.first, rows.count);
+      if (!has_leftovers(part)) continue;
       stage.take(part, nullptr, alone);
       finish_each({part, Offsets{}, rows.count, group.incomplete});
     }

@@ -108,22 +108,21 @@ class Pullback {
   }
 };
 
-// The threads take some rows each, or share one where rows are few and long.
 template <class P, class T = typename P::Real>
 void pull_back_in_place(const Batch<P>& batch, const Gradients<T>& gradients, const Threads& threads) {
   constexpr Size kWorkInTask = 1 << 16;
-  const bool few = batch.rows < 4 * threads.count && batch.length >= 2 * kWorkInTask;
-  const Size rows_in_task = divide_up(kWorkInTask, batch.length + 16 * batch.levels), tasks = divide_up(batch.rows, rows_in_task);
-  const Threads alone;
-  const Threads& outer = few ? alone : threads;
-  outer.share(tasks, [&](const auto& next) {
+  const Size rows_in_task = divide_up(kWorkInTask, batch.length + kPointsInLevel * batch.levels);
+  const Size tasks = divide_up(batch.rows, rows_in_task);
+  const auto split = threads.split(tasks, batch.length >= 2 * kWorkInTask);
+  split.outer.share(tasks, [&](const auto& next) {
     Pullback<P> pullback(batch);
+    const auto write = [&](Size begin, Size end) { pullback.write(gradients, begin, end); };
     for (Size turn; next(turn);) {
-      const Size first = outer.spread(turn, tasks) * rows_in_task;
+      const Size first = split.outer.spread(turn, tasks) * rows_in_task;
       for (Size number = first; number < std::min(batch.rows, first + rows_in_task); ++number) {
         pullback.take(number);
-        if (few) threads.for_ranges(batch.length, kWorkInTask, [&](Size begin, Size end) { pullback.write(gradients, begin, end); });
-        else pullback.write(gradients, 0, batch.length);
+        if (split.inner.count > 1) split.inner.for_ranges(batch.length, kWorkInTask, write);
+        else write(0, batch.length);
       }
     }
   });

@@ -108,22 +108,22 @@ Size rows_in_part(const Batch<P>& batch) {
   return batch.contiguous() && batch.length > kLongestSortedRow ? rows : divide_up(rows, line) * line;
 }
 
-// Calls `solve(part, first row, threads)` for each part. The threads take a part each, or share one where parts are few and large.
+// Calls `solve(part, first row, threads)` for each part that is `wanted`.
 template <class P, class Solve>
-void by_parts(const Batch<P>& batch, const std::uint8_t* mask, const Threads& threads, const Solve& solve) {
+void by_parts(const Batch<P>& batch, const std::uint8_t* mask, const Threads& threads, const Solve& solve,
+              bool (*wanted)(const Batch<P>&) = nullptr) {
   const Size at_once = rows_in_part(batch), run = batch.dimensions[0].size;
   const Size parts_in_run = divide_up(run, at_once), parts = batch.rows / run * parts_in_run;
-  const Threads alone;
-  const bool few = parts < 4 * threads.count && std::min(at_once, run) * batch.length >= 2 * kPointsInCopy;
-  const Threads& inner = few ? threads : alone;
-  (few ? alone : threads).share(parts, [&](const auto& next) {
+  const auto split = threads.split(parts, std::min(at_once, run) * batch.length >= 2 * kPointsInCopy);
+  split.outer.share(parts, [&](const auto& next) {
     Stage<P> stage;
     for (Size turn; next(turn);) {
-      const Size number = few ? turn : threads.spread(turn, parts), begin = number % parts_in_run * at_once;
+      const Size number = split.outer.spread(turn, parts), begin = number % parts_in_run * at_once;
       const Offsets first = batch.locate(number / parts_in_run * run + begin);
       Batch<P> part = batch.part(first, std::min(at_once, run - begin));
-      stage.take(part, mask ? mask + first[kWeights] : nullptr, inner);
-      solve(part, first, inner);
+      if (wanted && !wanted(part)) continue;
+      stage.take(part, mask ? mask + first[kWeights] : nullptr, split.inner);
+      solve(part, first, split.inner);
     }
   });
 }

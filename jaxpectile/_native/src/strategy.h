@@ -3,6 +3,7 @@
 
 #include "bins.h"
 #include "bracket.h"
+#include "columns.h"
 #include "gradient.h"
 #include "lanes.h"
 #include "leftovers.h"
@@ -15,8 +16,8 @@
 namespace jaxpectile {
 
 constexpr Size kPointsInTask = 1 << 15;
-constexpr Size kPointsInLevel = 16;  // that cost as much as a level does beyond its passes
 constexpr Size kLongestStridedRow = 1 << 13;  // that goes to a lane; _call.py has this limit too
+constexpr Size kShortestBracketedRow = 1 << 18;
 
 // For strategies that solve a group of rows at once.
 template <class Strategy, class P>
@@ -57,16 +58,15 @@ void by_strips_or_lanes(const Batch<P>& batch, const Threads& threads) {
   }
 }
 
-// Calls `solve(row, spare, threads)` for each row. The threads take a row each, or share one where rows are few.
+// Calls `solve(row, spare, threads)` for each row.
 template <class P, class Solve>
 void by_rows(const Batch<P>& batch, const Threads& threads, const Solve& solve) {
-  const Threads alone;
-  const bool few = batch.rows < 4 * threads.count && batch.length + kPointsInLevel * batch.levels >= 4 * kPointsInTask;
-  (few ? alone : threads).share(batch.rows, [&](const auto& next) {
+  const auto split = threads.split(batch.rows, batch.length + kPointsInLevel * batch.levels >= 4 * kPointsInTask);
+  split.outer.share(batch.rows, [&](const auto& next) {
     Storage<P> spare;
     for (Size number; next(number);) {
-      solve(batch.locate(number), spare, few ? threads : alone);
-      if (batch.wants_gradient()) write_gradient(batch, batch.locate(number), 1, few ? threads : alone);
+      solve(batch.locate(number), spare, split.inner);
+      if (batch.wants_gradient()) write_gradient(batch, batch.locate(number), 1, split.inner);
     }
   });
 }
@@ -99,6 +99,25 @@ void by_bins(const Batch<P>& batch, const Threads& threads) {
   });
 }
 
+// Cuts each table evenly into strips of whole cache lines. Only the rescue takes a copy.
+template <class P>
+void by_columns(const Batch<P>& batch, const Threads& threads) {
+  constexpr Size kWidestStrip = 2048, kLine = kCacheLine / sizeof(typename P::Real);
+  const Size run = batch.dimensions[0].size, strips_in_run = divide_up(run, kWidestStrip), strips = batch.rows / run * strips_in_run;
+  const auto edge = [&](Size strip) { return strip == strips_in_run ? run : run * strip / strips_in_run / kLine * kLine; };
+  const auto split = threads.split(strips, edge(1) * batch.length >= 4 * kPointsInTask);
+  const auto finish = [](const Batch<P>& part, const Offsets&, const Threads& inner) {
+    by_rows(part, inner, [&](const Offsets& row, Storage<P>& spare, const Threads& own) {
+      if (is_left_over(part, row)) rescue(part, row, spare, own, false);
+    });
+  };
+  split.outer.for_each(strips, [&](Size number) {
+    const Size begin = edge(number % strips_in_run), end = edge(number % strips_in_run + 1);
+    const Batch<P> strip = batch.part(batch.locate(number / strips_in_run * run + begin), end - begin);
+    if (solve_columns(strip, split.inner)) by_parts(strip, nullptr, split.inner, finish, has_leftovers<P>);
+  });
+}
+
 // Bins take a point at a time, and setting them up takes as long as some 12 000 points.
 template <class P>
 bool bins_pay(const Batch<P>& batch) {
@@ -117,6 +136,15 @@ bool network_pays(const Batch<P>& batch) {
   return batch.length <= kLongestSortedRow && batch.levels * rows > levels * width;
 }
 
+// Two reads in place beat a copy that leaves the cache, or that is too narrow to go by vectors. But one copy serves all
+// the levels, so with several it must be far longer.
+template <class P>
+bool columns_pay(const Batch<P>& batch) {
+  if (!Table<P>::can_read(batch) || bins_pay(batch)) return false;
+  if (batch.levels > 1) return batch.levels <= 8 && batch.length >= kShortestBracketedRow;
+  return batch.length >= 1 << 15 || batch.dimensions[0].size < kWidth<typename P::Real>;
+}
+
 template <class P>
 void solve_in_place(const Batch<P>& batch, const Threads& threads, bool from_starts) {
   constexpr Size width = kWidth<typename P::Real>;
@@ -132,7 +160,7 @@ void solve_in_place(const Batch<P>& batch, const Threads& threads, bool from_sta
     by_bins(batch, threads);
   } else if (length < width || (fills_lanes && length <= (batch.contiguous() ? 16 * width : kLongestStridedRow))) {
     by_strips_or_lanes(batch, threads);
-  } else if (length >= 1 << 18) {
+  } else if (length >= kShortestBracketedRow) {
     by_bracket(batch, threads);
   } else {
     by_groups<RowsStrategy<P>>(batch, threads);
@@ -145,7 +173,8 @@ void solve_batch(Batch<P> batch, const Threads& threads, bool from_starts, const
   if (batch.wants_gradient()) spare_page_faults(batch.data[kGradient], batch.rows * batch.length * Size(sizeof(typename P::Real)));
   if (!mask && (batch.contiguous() || batch.length <= kLongestStridedRow)) return solve_in_place(batch, threads, from_starts);
   batch.put_adjacent_rows_first();
-  by_parts(batch, mask, threads, [&](const Batch<P>& part, const Offsets&, const Threads& inner) { solve_in_place(part, inner, from_starts); });
+  if (!mask && !from_starts && columns_pay(batch)) by_columns(batch, threads);
+  else by_parts(batch, mask, threads, [&](const Batch<P>& part, const Offsets&, const Threads& inner) { solve_in_place(part, inner, from_starts); });
   if (!batch.wants_gradient() || batch.contiguous()) return;
   // A part of a table would write only a line here and there, so the gradient waits for all of them.
   const Size run = batch.dimensions[0].size;

@@ -54,6 +54,16 @@ struct Threads {
     if (progress->out_of_memory) throw std::bad_alloc();
   }
 
+  struct Split {
+    const Threads &outer, &inner;
+  };
+
+  // The threads take a task each, or share one at a time where tasks are few and large.
+  Split split(Size tasks, bool are_large) const {
+    static const Threads alone;
+    return tasks < 4 * count && are_large ? Split{alone, *this} : Split{*this, alone};
+  }
+
   // An order in which tasks that run together lie far apart. Threads that first write to one huge page
   // together would each clear a page.
   Size spread(Size turn, Size tasks) const {

@@ -264,18 +264,19 @@ INLINE Size compress(Element<V>* to, V v, Mask<V> keep) {
 
 // What is to be read comes to the second cache, but AMD's Zen 5 is about a tenth quicker if it comes to the first.
 // That has a library of its own, because a branch here would cost short rows as much. Zen 4 is slower with it.
+constexpr int kFirstCache = 3, kSecondCache = 2;
 #ifdef JAXPECTILE_ZEN5
-constexpr int kLocalityOfReads = 3;
+constexpr int kLocalityOfReads = kFirstCache;
 #else
-constexpr int kLocalityOfReads = 2;
+constexpr int kLocalityOfReads = kSecondCache;
 #endif
 
 // A hint, which is harmless at any address. What is to be written comes to the first cache.
-template <bool ToWrite = false>
+template <bool ToWrite = false, int Locality = ToWrite ? kFirstCache : kLocalityOfReads>
 INLINE void prefetch([[maybe_unused]] const void* address, [[maybe_unused]] Size bytes_further) {
 #if VECTOR_BYTES
   const std::uintptr_t further = reinterpret_cast<std::uintptr_t>(address) + bytes_further;
-  __builtin_prefetch(reinterpret_cast<const void*>(further), ToWrite, ToWrite ? 3 : kLocalityOfReads);
+  __builtin_prefetch(reinterpret_cast<const void*>(further), ToWrite, Locality);
 #endif
 }
 

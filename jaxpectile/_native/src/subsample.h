@@ -1,0 +1,40 @@
+// Runs of neighbours from all along each column of a table, copied to plain rows.
+#pragma once
+
+#include "pilot.h"
+#include "staging.h"
+
+namespace jaxpectile {
+
+// A guess from m points leaves about 1 / m of a column to keep, so the two costs balance at a multiple of its length's root.
+template <class P>
+struct Subsample {
+  using T = typename P::Real;
+  static constexpr Size kRun = 16, kPointsInTask = 1 << 14;
+
+  Size size, pitch;
+  Storage<P> room;
+
+  Subsample(const Batch<P>& strip, const Threads& threads)
+      : size(Size(4 * std::sqrt(strip.length)) / kRun * kRun), pitch(pitch_for<T>(size)),
+        room(strip.rows * pitch) {
+    const auto take = [&](Operand operand, T* to, Size run) {
+      const Size stride = strip.stride[operand], spacing = strip.dimensions[0].stride[operand];
+      const auto first = [&](Size i) { return strip.data[operand] + scattered(i, size / kRun, strip.length - kRun + 1) * stride; };
+      const T* const later = first(run + 2);
+      const Size bytes = strip.rows * spacing * Size(sizeof(T));
+      for (Size i = 0; i < kRun; ++i)
+        for (Size at = 0; at <= bytes; at += kCacheLine) prefetch(later + i * stride, at);
+      copy_points(Grid<T>{first(run), stride, spacing}, to + run * kRun, pitch, strip.rows, 0, kRun);
+    };
+    threads.for_ranges(size / kRun, divide_up(kPointsInTask, kRun * strip.rows), [&](Size begin, Size end) {
+      for (Size run = begin; run < end; ++run) {
+        take(kValues, room.values, run);
+        if constexpr (P::weighted) take(kWeights, room.weights, run);
+      }
+    });
+  }
+  P of(Size column) const { return room.slice(column * pitch, column * pitch + size); }
+};
+
+}  // namespace jaxpectile

@@ -1,0 +1,98 @@
+// The same vector of each line of a table, and the loop that takes a block of those through its sieve.
+#pragma once
+
+#include <vector>
+
+#include "sieve.h"
+
+namespace jaxpectile {
+
+constexpr Size kLinesInBlock = 2 * kVectorsInStretch;  // more would crowd a cache set, at widths such as 1024
+
+// Remembers the masks of a block as the bits of each lane, with no branch and no store.
+template <class V>
+class Marks {
+  using Word = std::make_unsigned_t<Bits<Element<V>>>;
+
+  Vector<Word> bits{}, next = bits + 1;
+
+ public:
+  INLINE void add(Mask<V> mask) { add_where(mask, bits, next), next += next; }
+
+  // Calls `visit(lane, line)` for each mark.
+  template <class Visit>
+  INLINE void for_each(const Visit& visit) const {
+    for (unsigned lanes = bits_of(Mask<V>(bits != 0)); lanes; lanes &= lanes - 1)
+      for (Word own = lane(bits, lowest_bit(lanes)); own; own &= own - 1) visit(lowest_bit(lanes), lowest_bit(own));
+  }
+};
+
+// The sums of many blocks. Counts need no care, and an infinite sum must not turn into the NaN that shows a fault.
+template <class V, bool Weighted>
+struct RunningTails {
+  Running<V> upper, lower, above, below;
+  V rough_upper{};
+
+  INLINE void add(const Tails<V>& t) {
+    upper.add(t.upper), lower.add(t.lower), rough_upper += t.upper;
+    if constexpr (Weighted) above.add(t.above), below.add(t.below);
+    else above.total += t.above, below.total += t.below;
+  }
+  INLINE Tails<V> total() const { return {upper.total == upper.total ? upper.total : rough_upper, lower.total, above.total, below.total}; }
+};
+
+template <class T>
+struct Lines {
+  const T *values, *weights;
+  Size count, step;
+  bool share_weights;  // then each line has one
+};
+
+// A point inside the bracket with this number.
+template <class T>
+struct Inside {
+  int owner;
+  T value, weight;
+};
+
+template <class P>
+struct Swath {
+  using T = typename P::Real;
+  using V = Vector<T>;
+
+  V low, high;
+  Size offset;             // in a line
+  Size ahead, ahead_step;  // where its share of the prefetching lies in the next block
+  int owners[kWidth<T>];   // the number of each lane's bracket, or -1
+
+  template <bool Keeps>
+  OUT_OF_LINE void read(const Lines<T>& block, RunningTails<V, P::weighted>& total, std::vector<Inside<T>>& inside) const {
+    const T *const values = block.values, *const weights = block.weights;
+    const Size count = block.count, step = block.step, later_step = ahead_step;
+    const bool shared = block.share_weights;
+    Sieve<V, P::weighted> sieve{low, high};
+    Tails<V> sums;
+    Marks<V> marks;
+    Size line = 0, at = offset, later = kLinesInBlock * step + ahead;
+    const auto add = [&]() INLINE_LAMBDA {
+      prefetch<false, kSecondCache>(values, later * Size(sizeof(T)));
+      if (P::weighted && !shared) prefetch<false, kSecondCache>(weights, later * Size(sizeof(T)));
+      const V weight = !P::weighted ? V{} : shared ? splat<V>(weights[line]) : load<V>(weights + at);
+      const Mask<V> between = sieve.add(load<V>(values + at), weight);
+      if (Keeps) marks.add(between);
+      ++line, at += step, later += later_step;
+    };
+    while (line + kVectorsInStretch <= count) {
+      UNROLL for (int j = 0; j < kVectorsInStretch; ++j) add();
+      sums = sums + std::exchange(sieve.chain, {});
+    }
+    while (line < count) add();
+    total.add(sieve.completed(sums + sieve.chain, count));
+    marks.for_each([&](int i, int marked) {
+      const Size place = marked * step + offset + i;
+      inside.push_back({owners[i], values[place], P::weighted ? weights[shared ? marked : place] : 1});
+    });
+  }
+};
+
+}  // namespace jaxpectile
