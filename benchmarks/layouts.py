@@ -1,4 +1,4 @@
-"""Data that the kernel copies a few rows at a time, beside the same data as it reads it in place."""
+"""Tall tables and masks, beside the same data as plain rows and weights."""
 
 from collections.abc import Iterator
 
@@ -19,19 +19,21 @@ def tall(length: int, columns: int, name: str) -> Figure:
     return over_levels(f"{name} along axis 0", pair, "× the last axis", 2, ahead=False)
 
 
-def masked(shape: tuple[int, int], name: str) -> Figure:
+def masked(shape: tuple[int, int], name: str, axis: int = -1) -> Figure:
     z, present = heavy_tailed(shape), heavy_tailed(shape, seed=1) < 1
 
     def pair(alpha: float) -> tuple[Call, Call]:
-        call = bound(lambda z, present: value(z, alpha, where=present), z, present)
-        return checked(call, ours(z, alpha, weights=present.astype(z.dtype)), 1e-6)
+        call = bound(lambda z, present: value(z, alpha, where=present, axis=axis), z, present)
+        return checked(call, ours(z, alpha, weights=present.astype(z.dtype), axis=axis), 1e-6)
 
     return over_levels(f"{name} with `where`", pair, "× weights of 0 and 1", 2, ahead=False)
 
 
 def figures() -> Iterator[Figure]:
+    yield tall(16384, 256, "16 384 × 256")
     yield tall(65536, 64, "65 536 × 64")
     yield tall(10**6, 3, "10⁶ × 3")
     yield tall(10**6, 32, "10⁶ × 32")
     yield masked((4096, 1024), "4096 × 1024")
     yield masked((16384, 1024), "16 384 × 1024")
+    yield masked((10**6, 32), "10⁶ × 32 along axis 0", axis=0)

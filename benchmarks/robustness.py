@@ -17,6 +17,7 @@ from benchmarks.timing import Call, Figure, agree, bound, heavy_tailed, in_turns
 USUAL = [(4096, 1024, 1), (65536, 64, 1), (1, 2**24, 1), (1, 2**20, 999), (4096, 1024, 99)]
 OTHER_FORMS = [
     (4096, 1024, 1, "along axis 0"),
+    (64, 65536, 1, "along axis 0"),
     (4096, 1024, 1, "weights"),
     (4096, 1024, 1, "gradient"),
     (1, 2**20, 999, "gradient"),
@@ -69,8 +70,9 @@ def cliffs(rows: int, length: int, count: int, form: str = "") -> Figure:
         slow, base = in_turns(in_form(form, np.asarray(values, np.float32), alpha), as_usual, rounds=3)
         ratios[name] = slow / base, slow
     worst = max(ratios, key=ratios.__getitem__)
+    stored = (length, rows) if form == "along axis 0" and length > rows else (rows, length)
     return Figure(
-        f"odd data, {label(rows, length, count)}" + f", {form}" * bool(form),
+        f"odd data, {label(*stored, count)}" + f", {form}" * bool(form),
         ratios[worst][1],
         ratios[worst][0],
         "× the usual time",

@@ -159,7 +159,8 @@ def test_columns_that_are_read_once(x64, dtype, size):
 
 
 @pytest.mark.parametrize(
-    ("tables", "columns", "kind"), [(1, 3, None), (2, 5, "own"), (1, 19, "shared"), (1, 131, None)]
+    ("tables", "columns", "kind"),
+    [(1, 3, None), (1, 131, None), (2, 5, "own"), (3, 3, "shared"), (1, 19, "shared"), (2, 6, "where")],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_tall_tables(x64, dtype, tables, columns, kind):
@@ -180,26 +181,43 @@ def test_tall_tables(x64, dtype, tables, columns, kind):
     distinct = dtype([rng.standard_t(3, size), *odd])
     weights = dtype(rng.lognormal(0, 3, distinct.shape) * (rng.random(distinct.shape) < 0.7))
     weights[0, 3:-2] = 0
-    weights = {None: np.ones_like(weights), "own": weights, "shared": weights[[1] * len(weights)]}[kind]
+    kinds = {None: np.ones_like(weights), "shared": weights[[1] * len(weights)], "where": weights != 0}
+    weights = kinds.get(kind, weights)
     which = np.arange(count) % len(distinct)
 
     def stored(rows):
         return rows[which].reshape(tables, columns, size).swapaxes(1, 2)
 
-    def total(z, w, alpha):
-        value = jxp.expectile(z, alpha, weights=w, axis=1, method="native")
+    def total(z, options, alpha):
+        value = jxp.expectile(z, alpha, axis=1, method="native", **options)
         return value.sum(), value.ravel()
 
     z = jnp.asarray(stored(np.where(weights != 0, distinct, np.nan)))
-    w = {None: None, "own": stored(weights), "shared": weights[0]}[kind]
+    given = None if kind is None else weights[0] if kind == "shared" else stored(weights)
+    options = {"where" if kind == "where" else "weights": given}
     both, eps = jax.jit(jax.grad(total, has_aux=True)), np.finfo(dtype).eps
     for alpha in dtype([2**-30, 2**-10, 0.25, 0.5, 1 - 2**-7]):
-        gradient, value = map(np.asarray, both(z, w, alpha))
+        gradient, value = map(np.asarray, both(z, options, alpha))
         for i, e in {(i, e) for i, e in zip(which, value, strict=True)}:
             residuals = np.longdouble(distinct[i]) - e
             pull = weights[i] * np.where(residuals > 0, np.longdouble(alpha), 1 - np.longdouble(alpha))
             assert abs(pull @ residuals) <= 4 * eps * (pull @ abs(distinct[i]))
         assert_allclose(gradient.sum(1, np.float64), 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("size", "columns", "count"), [(2**15, 2051, 1), (8301, 37, 1), (8301, 3, 40), (2**18, 3, 3)]
+)
+def test_masks_of_long_columns(size, columns, count):
+    """The first table is cut into strips, the next two are copied, and the last serves several levels."""
+    rng, levels = np.random.default_rng(0), np.linspace(0.9, 0, count)
+    distinct, which = np.float32(rng.standard_t(3, (size, 7))), np.arange(columns) % 7
+    present = rng.random(distinct.shape) < 0.8
+    distinct[5, 2], present[5, 2] = np.inf, True
+    table, mask = jnp.asarray(distinct)[:, which], jnp.asarray(present)[:, which]
+    found = jxp.expectile(table, levels, where=mask, axis=0, method="native")
+    expected = [jxp.expectile(z[kept], levels) for z, kept in zip(distinct.T, present.T, strict=True)]
+    assert_allclose(found, np.transpose(expected)[:, which], 1e-6, 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -112,10 +112,11 @@ def test_xla_does_not_copy_the_input(shape, axis):
 
 
 @needs_kernel
+@pytest.mark.parametrize(("shape", "axis"), [((1024, 512), 1), ((2**14, 32), 0)])
 @pytest.mark.optimised
-def test_an_absent_point_takes_a_byte():
-    function = jax.jit(lambda z: jxp.expectile(z, 0.9, axis=1, nan_policy="omit"))
-    assert function.lower(jnp.ones((1024, 512))).compile().memory_analysis().temp_size_in_bytes < 1.1 * 2**19
+def test_an_absent_point_takes_a_byte(shape, axis):
+    function = jax.jit(lambda z: jxp.expectile(z, 0.9, axis=axis, nan_policy="omit"))
+    assert function.lower(jnp.ones(shape)).compile().memory_analysis().temp_size_in_bytes < 1.1 * 2**19
 
 
 @needs_kernel
@@ -127,6 +128,21 @@ def test_vmap_over_a_mask(axes):
     masked = jax.vmap(lambda z, present: jxp.expectile(z, 0.9, where=present, axis=1), axes)
     weighted = jax.vmap(lambda z, present: jxp.expectile(z, 0.9, weights=present * 1.0, axis=1), axes)
     assert_allclose(masked(*given), weighted(*given), atol=1e-6)
+
+
+@needs_kernel
+@pytest.mark.parametrize("axes", [(0, None), (None, 0), (0, 0)])
+def test_vmap_over_the_mask_of_a_tall_table(axes):
+    rng = np.random.default_rng(0)
+    arrays = np.float32(rng.normal(size=(2, 8301, 3))), rng.random((2, 8301, 3)) < 0.7
+    z, present = (array[0] if axis is None else array for array, axis in zip(arrays, axes, strict=True))
+    found = [
+        jax.vmap(lambda z, present, m=method: jxp.expectile(z, 0.9, where=present, axis=0, method=m), axes)(
+            z, present
+        )
+        for method in ("native", "streaming")
+    ]
+    assert_allclose(*found, atol=1e-6)
 
 
 @needs_kernel
@@ -280,13 +296,14 @@ def test_vmap_over_any_argument():
 
 @needs_kernel
 @pytest.mark.parametrize(
-    ("shape", "count"), [((3000, 300), 1), ((2**20,), 1), ((2**19,), 99), ((500, 200), 30)]
+    ("shape", "count"), [((3000, 300), 1), ((2**20,), 1), ((2**19,), 99), ((500, 200), 30), ((10**5, 20), 1)]
 )
 def test_the_same_call_gives_the_same_bits(shape, count):
     z, levels = jnp.float32(np.random.default_rng(0).standard_cauchy(shape)), np.linspace(0.1, 0.9, count)
-    first = jxp.expectile(z, levels, axis=-1)
+    axis = 0 if shape[0] >= 10**5 else -1
+    first = jxp.expectile(z, levels, axis=axis)
     for _ in range(10):
-        assert_array_equal(jxp.expectile(z, levels, axis=-1), first)
+        assert_array_equal(jxp.expectile(z, levels, axis=axis), first)
 
 
 def test_works_with_the_kernel_off():

@@ -78,7 +78,8 @@ def _solve(
 
 
 def _in_bytes(masked: Sample, axes_after: int) -> Sample:
-    if axes_after or masked.weights is None or masked.weights.shape != masked.values.shape:
+    in_lanes = axes_after and masked.values.shape[-1] <= LONGEST_STRIDED_ROW
+    if in_lanes or masked.weights is None or masked.weights.shape != masked.values.shape:
         return masked
     return Sample(masked.values, masked.weights.astype(np.uint8))
 
@@ -99,8 +100,8 @@ def native_root(
         start: None lets the kernel pick a strategy and not count steps. NaN asks for the mean.
         axes_after: How many axes followed the sample's in the caller's array. Moving it back there
             cancels the transposition that brought it last, so the kernel gets the array as stored.
-        masked: Whether each weight is 0 or 1. Along the last axis they then go as bytes, unless rows
-            share them.
+        masked: Whether each weight is 0 or 1. They then go as bytes, unless rows share them, or are
+            short and along a leading axis.
     """
     sample = _in_bytes(sample, axes_after) if masked else sample
     fields = 5 if start is not None else 3 if slope else 1

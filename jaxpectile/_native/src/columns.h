@@ -111,7 +111,7 @@ class Column {
 
 // Gives whether it left any result to the rescue.
 template <class P>
-bool solve_columns(const Batch<P>& strip, const Threads& threads) {
+bool solve_columns(const Strip<P>& strip, const Threads& threads) {
   constexpr Size kPointsInTask = 1 << 13;
   const Subsample<P> subsample(strip, threads);
   const Size levels = strip.levels, count = strip.rows * levels;

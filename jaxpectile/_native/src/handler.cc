@@ -22,12 +22,12 @@ namespace ffi = xla::ffi;
 using Buffers = std::array<ffi::AnyBuffer, kOperands>;
 
 // Calls `work(batch, threads, mask)` for the batch in the buffers. `axes_after` counts the axes that follow the sample's,
-// because vmap adds axes in front. Along the last axis the weights may be bytes, which go as the mask.
+// because vmap adds axes in front. The weights may be bytes, which go as the mask.
 template <class Work>
 ffi::Error on_batch(ffi::ThreadPool& pool, const Buffers& buffers, Size axes_after, bool weighted, Request request, const Work& work) {
   const bool single = buffers[kValues].element_type() == ffi::F32;
   const Size axis = Size(buffers[kValues].dimensions().size()) - 1 - axes_after;
-  const bool masked = weighted && axes_after == 0 && buffers[kWeights].element_type() == ffi::U8;
+  const bool masked = weighted && buffers[kWeights].element_type() == ffi::U8;
   std::array<Shape, kOperands> shapes;
   for (int o = 0; o < kOperands; ++o) {
     shapes[o].assign(buffers[o].dimensions().begin(), buffers[o].dimensions().end());

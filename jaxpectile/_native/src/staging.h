@@ -20,10 +20,14 @@ struct Grid {
 };
 
 // Copies the points from `begin` to `end` to rows `pitch` apart. Tiles keep the lines that rows share in cache.
-template <class T>
-void copy_points(const Grid<T> from, T* to, Size pitch, Size rows, Size begin, Size end) {
+template <class E, class T>
+void copy_points(const Grid<E> from, T* to, Size pitch, Size rows, Size begin, Size end) {
   using V = Vector<T>;
   constexpr Size width = kWidth<T>, kTile = 64;
+  if (from.stride == 1) {
+    for (Size row = 0; row < rows; ++row) convert(&from.at(row, begin), to + row * pitch + begin, end - begin);
+    return;
+  }
   for (Size tile = begin; tile < end; tile += kTile) {
     const Size last = std::min(end, tile + kTile);
     if (from.spacing != 1 || rows < width || last - tile < width) {
@@ -36,8 +40,8 @@ void copy_points(const Grid<T> from, T* to, Size pitch, Size rows, Size begin, S
         const Size i = std::min(at, last - width);
         V square[width];
         UNROLL for (int j = 0; j < width; ++j) {
-          prefetch(&from.at(row, i + j), kTile * from.stride * Size(sizeof(T)));
-          square[j] = load<V>(&from.at(row, i + j));
+          prefetch(&from.at(row, i + j), kTile * from.stride * Size(sizeof(E)));
+          square[j] = load_as<V>(&from.at(row, i + j));
         }
         transpose(square);
         UNROLL for (int j = 0; j < width; ++j) store(to + (row + j) * pitch + i, square[j]);
@@ -56,16 +60,6 @@ void copy_back(const T* from, Size pitch, T* to, Size stride, Size rows, Size le
       copy_points(Grid<T>{from + i, pitch, 1}, to + i * stride, stride, std::min(kTile, end - i), 0, rows);
     }
   });
-}
-
-// A mask's points are adjacent.
-template <class T>
-void copy_points(const Grid<std::uint8_t> from, T* to, Size pitch, Size rows, Size begin, Size end) {
-  for (Size row = 0; row < rows; ++row) {
-    const std::uint8_t* __restrict const mask = &from.at(row, 0);
-    T* __restrict const weights = to + row * pitch;
-    for (Size i = begin; i < end; ++i) weights[i] = mask[i];
-  }
 }
 
 // An odd number of lines keeps rows that are written together out of each other's cache sets.

@@ -101,7 +101,7 @@ void by_bins(const Batch<P>& batch, const Threads& threads) {
 
 // Cuts each table evenly into strips of whole cache lines. Only the rescue takes a copy.
 template <class P>
-void by_columns(const Batch<P>& batch, const Threads& threads) {
+void by_columns(const Batch<P>& batch, const std::uint8_t* mask, const Threads& threads) {
   constexpr Size kWidestStrip = 2048, kLine = kCacheLine / sizeof(typename P::Real);
   const Size run = batch.dimensions[0].size, strips_in_run = divide_up(run, kWidestStrip), strips = batch.rows / run * strips_in_run;
   const auto edge = [&](Size strip) { return strip == strips_in_run ? run : run * strip / strips_in_run / kLine * kLine; };
@@ -113,8 +113,9 @@ void by_columns(const Batch<P>& batch, const Threads& threads) {
   };
   split.outer.for_each(strips, [&](Size number) {
     const Size begin = edge(number % strips_in_run), end = edge(number % strips_in_run + 1);
-    const Batch<P> strip = batch.part(batch.locate(number / strips_in_run * run + begin), end - begin);
-    if (solve_columns(strip, split.inner)) by_parts(strip, nullptr, split.inner, finish, has_leftovers<P>);
+    const Offsets first = batch.locate(number / strips_in_run * run + begin);
+    const Strip<P> strip{batch.part(first, end - begin), mask ? mask + first[kWeights] : nullptr};
+    if (solve_columns(strip, split.inner)) by_parts<P>(strip, strip.mask, split.inner, finish, has_leftovers<P>);
   });
 }
 
@@ -139,8 +140,8 @@ bool network_pays(const Batch<P>& batch) {
 // Two reads in place beat a copy that leaves the cache, or that is too narrow to go by vectors. But one copy serves all
 // the levels, so with several it must be far longer.
 template <class P>
-bool columns_pay(const Batch<P>& batch) {
-  if (!Table<P>::can_read(batch) || bins_pay(batch)) return false;
+bool columns_pay(const Batch<P>& batch, bool masked) {
+  if (!forms_lines(batch, masked) || batch.length <= kLongestStridedRow || bins_pay(batch)) return false;
   if (batch.levels > 1) return batch.levels <= 8 && batch.length >= kShortestBracketedRow;
   return batch.length >= 1 << 15 || batch.dimensions[0].size < kWidth<typename P::Real>;
 }
@@ -173,7 +174,7 @@ void solve_batch(Batch<P> batch, const Threads& threads, bool from_starts, const
   if (batch.wants_gradient()) spare_page_faults(batch.data[kGradient], batch.rows * batch.length * Size(sizeof(typename P::Real)));
   if (!mask && (batch.contiguous() || batch.length <= kLongestStridedRow)) return solve_in_place(batch, threads, from_starts);
   batch.put_adjacent_rows_first();
-  if (!mask && !from_starts && columns_pay(batch)) by_columns(batch, threads);
+  if (!from_starts && columns_pay(batch, mask)) by_columns(batch, mask, threads);
   else by_parts(batch, mask, threads, [&](const Batch<P>& part, const Offsets&, const Threads& inner) { solve_in_place(part, inner, from_starts); });
   if (!batch.wants_gradient() || batch.contiguous()) return;
   // A part of a table would write only a line here and there, so the gradient waits for all of them.

@@ -1,6 +1,7 @@
 // Runs of neighbours from all along each column of a table, copied to plain rows.
 #pragma once
 
+#include "lines.h"
 #include "pilot.h"
 #include "staging.h"
 
@@ -15,22 +16,24 @@ struct Subsample {
   Size size, pitch;
   Storage<P> room;
 
-  Subsample(const Batch<P>& strip, const Threads& threads)
+  Subsample(const Strip<P>& strip, const Threads& threads)
       : size(Size(4 * std::sqrt(strip.length)) / kRun * kRun), pitch(pitch_for<T>(size)),
         room(strip.rows * pitch) {
-    const auto take = [&](Operand operand, T* to, Size run) {
+    const auto take = [&](const auto* from, Operand operand, T* to, Size run) {
+      using E = std::decay_t<decltype(*from)>;
       const Size stride = strip.stride[operand], spacing = strip.dimensions[0].stride[operand];
-      const auto first = [&](Size i) { return strip.data[operand] + scattered(i, size / kRun, strip.length - kRun + 1) * stride; };
-      const T* const later = first(run + 2);
-      const Size bytes = strip.rows * spacing * Size(sizeof(T));
+      const auto first = [&](Size i) { return from + scattered(i, size / kRun, strip.length - kRun + 1) * stride; };
+      const E* const later = first(run + 2);
       for (Size i = 0; i < kRun; ++i)
-        for (Size at = 0; at <= bytes; at += kCacheLine) prefetch(later + i * stride, at);
-      copy_points(Grid<T>{first(run), stride, spacing}, to + run * kRun, pitch, strip.rows, 0, kRun);
+        for (Size at = 0; at <= strip.rows * spacing * Size(sizeof(E)); at += kCacheLine) prefetch(later + i * stride, at);
+      copy_points(Grid<E>{first(run), stride, spacing}, to + run * kRun, pitch, strip.rows, 0, kRun);
     };
     threads.for_ranges(size / kRun, divide_up(kPointsInTask, kRun * strip.rows), [&](Size begin, Size end) {
       for (Size run = begin; run < end; ++run) {
-        take(kValues, room.values, run);
-        if constexpr (P::weighted) take(kWeights, room.weights, run);
+        take(strip.data[kValues], kValues, room.values, run);
+        if (!P::weighted) continue;
+        if (strip.mask) take(strip.mask, kWeights, room.weights, run);
+        else take(strip.data[kWeights], kWeights, room.weights, run);
       }
     });
   }

@@ -3,11 +3,10 @@
 
 #include <vector>
 
+#include "lines.h"
 #include "sieve.h"
 
 namespace jaxpectile {
-
-constexpr Size kLinesInBlock = 2 * kVectorsInStretch;  // more would crowd a cache set, at widths such as 1024
 
 // Remembers the masks of a block as the bits of each lane, with no branch and no store.
 template <class V>
@@ -41,13 +40,6 @@ struct RunningTails {
   INLINE Tails<V> total() const { return {upper.total == upper.total ? upper.total : rough_upper, lower.total, above.total, below.total}; }
 };
 
-template <class T>
-struct Lines {
-  const T *values, *weights;
-  Size count, step;
-  bool share_weights;  // then each line has one
-};
-
 // A point inside the bracket with this number.
 template <class T>
 struct Inside {
@@ -66,21 +58,21 @@ struct Swath {
   int owners[kWidth<T>];   // the number of each lane's bracket, or -1
 
   template <bool Keeps>
-  OUT_OF_LINE void read(const Lines<T>& block, RunningTails<V, P::weighted>& total, std::vector<Inside<T>>& inside) const {
-    const T *const values = block.values, *const weights = block.weights;
-    const Size count = block.count, step = block.step, later_step = ahead_step;
-    const bool shared = block.share_weights;
+  OUT_OF_LINE void read(const Block<T>& block, RunningTails<V, P::weighted>& total, std::vector<Inside<T>>& inside) const {
+    const T* const values = block.values + offset;
+    const T* const weights = P::weighted && !block.one_weight_a_line ? block.weights + offset : block.weights;
+    const Size count = block.lines, step = block.step, weight_step = block.weight_step, later_step = ahead_step;
+    const bool prefetches_weights = P::weighted && block.weights_in_place;
     Sieve<V, P::weighted> sieve{low, high};
     Tails<V> sums;
     Marks<V> marks;
-    Size line = 0, at = offset, later = kLinesInBlock * step + ahead;
+    Size line = 0, at = 0, weight_at = 0, later = kLinesInBlock * step + ahead - offset;
     const auto add = [&]() INLINE_LAMBDA {
       prefetch<false, kSecondCache>(values, later * Size(sizeof(T)));
-      if (P::weighted && !shared) prefetch<false, kSecondCache>(weights, later * Size(sizeof(T)));
-      const V weight = !P::weighted ? V{} : shared ? splat<V>(weights[line]) : load<V>(weights + at);
-      const Mask<V> between = sieve.add(load<V>(values + at), weight);
+      if (prefetches_weights) prefetch<false, kSecondCache>(weights, later * Size(sizeof(T)));
+      const Mask<V> between = sieve.add(load<V>(values + at), P::weighted ? load<V>(weights + weight_at) : V{});
       if (Keeps) marks.add(between);
-      ++line, at += step, later += later_step;
+      ++line, at += step, weight_at += weight_step, later += later_step;
     };
     while (line + kVectorsInStretch <= count) {
       UNROLL for (int j = 0; j < kVectorsInStretch; ++j) add();
@@ -89,8 +81,7 @@ struct Swath {
     while (line < count) add();
     total.add(sieve.completed(sums + sieve.chain, count));
     marks.for_each([&](int i, int marked) {
-      const Size place = marked * step + offset + i;
-      inside.push_back({owners[i], values[place], P::weighted ? weights[shared ? marked : place] : 1});
+      inside.push_back({owners[i], values[marked * step + i], P::weighted ? weights[marked * weight_step + i] : 1});
     });
   }
 };
