@@ -78,6 +78,17 @@ def test_weighted_mean_whose_products_leave_the_range(unit, size, count, axis):
 
 
 @each_strategy
+def test_tiny_points_with_huge_weights(size, count, axis):
+    """The sums are of a safe size, but a step would underflow."""
+    rng, levels = np.random.default_rng(0), np.array([0.001, 0.5, 0.6, 0.9])
+    values, weights = np.float32(1e-35 * rng.normal(size=(9, 31))), np.float32(1e25 * rng.random(31))
+    which = np.arange(size) % 31
+    found = native(values[:, which], levels, weights[which], count, axis)
+    masses = np.float64(weights) * np.bincount(which)
+    assert max(Exact(z, masses).worst(e, levels) for z, e in zip(values, found.T, strict=True)) <= 8
+
+
+@each_strategy
 def test_mixed_levels_of_neighbouring_rows(size, count, axis):
     """The first row of a group decides whether all of it skims for an extreme level."""
     rows = np.float32(np.random.default_rng(0).standard_t(2, (6, size)))

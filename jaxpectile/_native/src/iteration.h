@@ -34,13 +34,13 @@ struct Request {
   bool scaled = false;  // the sample was brought to a safe magnitude, so small sums can be trusted
 };
 
-// Whether no sum overflowed, met a NaN, or lost digits to underflow.
+// Whether no sum overflowed or met a NaN, and neither a sum nor a step loses digits to underflow.
 template <class V>
 INLINE Mask<V> sound(const Tails<V>& t, const Level<V>& level, V x, const Request& request) {
   constexpr auto eps = Limits<V>::epsilon();
   const Element<V> least = request.scaled ? 0 : Limits<V>::min() / (eps * eps);
   const V slope = level.slope(t), size = level.gross(t) + slope * abs(x);
-  return (size + t.above + t.below <= Limits<V>::max()) & (size >= least) & (slope > least);
+  return (size + t.above + t.below <= Limits<V>::max()) & (size >= max(splat<V>(least), slope * (least * eps))) & (slope > least);
 }
 
 // The distance from x to the next float.
