@@ -19,7 +19,7 @@ from jaxpectile._samples import Sample
 from jaxpectile._tails import Level, Root
 
 # Up to this length (src/strategy.h) the kernel takes a row to each lane, and with few adjacent rows XLA's
-# transposition is quicker. Longer rows the kernel transposes itself.
+# transposition is quicker. Longer rows the kernel reads in place, or transposes itself.
 LONGEST_STRIDED_ROW = 2**13
 FEWEST_ADJACENT_ROWS = 8
 
@@ -100,8 +100,8 @@ def native_root(
         start: None lets the kernel pick a strategy and not count steps. NaN asks for the mean.
         axes_after: How many axes followed the sample's in the caller's array. Moving it back there
             cancels the transposition that brought it last, so the kernel gets the array as stored.
-        masked: Whether each weight is 0 or 1. They then go as bytes, unless rows share them, or are
-            short and along a leading axis.
+        masked: Whether each weight is 0 or 1. They then go as bytes, unless the rows share them
+            or lie along a short leading axis.
     """
     sample = _in_bytes(sample, axes_after) if masked else sample
     fields = 5 if start is not None else 3 if slope else 1

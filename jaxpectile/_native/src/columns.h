@@ -1,6 +1,6 @@
 // Strategy for long rows that are the columns of a table, which it reads twice where they lie. The first read takes a step
 // from a subsample's expectile. The second keeps the few points in a bracket beyond that step, and the iteration ends on
-// those. An iterate that leaves the brackets costs another read, never accuracy.
+// those. An iterate that leaves the brackets costs another read, or at last the rescue, but never accuracy.
 #pragma once
 
 #include <optional>
@@ -16,7 +16,7 @@ template <class P>
 class Column {
   using T = typename P::Real;
   static constexpr std::size_t kMostReads = 8;  // then the rescue takes over
-  static constexpr Size kFew = 4;
+  static constexpr Size kFew = 4;               // a subsample tells little of a range with fewer points
 
   P subsample;
   Level<T> level;
@@ -55,14 +55,14 @@ class Column {
     const Tails<T> before = sweep<TailsPass>(subsample, from), after = sweep<TailsPass>(subsample, x);
     const T unseen = abs(level.alpha - level.complement) * (after.above + after.below) * (kFew / T(subsample.size));
     const T slope = level.slope(after), change = (abs(level.slope(before) - slope) + unseen) / slope;
-    // These are NaN if the subsample has no weight, and then `max` and `min` give their second arguments.
+    // If the subsample has no weight, `max` and `min` replace a NaN, so the bracket takes in the whole tail.
     const T spread = max(level.gross(after) / slope, T(0)), rounding = 32 * ulp(abs(x) + spread);
     const T reach = min(std::ldexp(abs(x - from) * change, 2 * int(reads.size() - 1)) + rounding, kOpenEnd<T>);
     const Size most = subsample.size / 32;  // which also leaves heavy ties outside
     return ask(walk(x, x - (upward() ? rounding : reach), most), walk(x, x + (upward() ? reach : rounding), most));
   }
 
-  // Its sums would look as if they had underflowed.
+  // The sums of such a column would look as if they had underflowed.
   bool is_all_zeros() const {
     const Flanks<T>& flanks = reads[0].flanks;
     return !P::weighted && flanks.low == 0 && flanks.lower == 0 && flanks.above == 0;
@@ -111,10 +111,10 @@ class Column {
 
 // Gives whether it left any result to the rescue.
 template <class P>
-bool solve_columns(const Strip<P>& strip, const Threads& threads) {
+bool solve_columns(const Slab<P>& slab, const Threads& threads) {
   constexpr Size kPointsInTask = 1 << 13;
-  const Subsample<P> subsample(strip, threads);
-  const Size levels = strip.levels, count = strip.rows * levels;
+  const Subsample<P> subsample(slab, threads);
+  const Size levels = slab.levels, count = slab.rows * levels;
   std::vector<Column<P>> columns(count);
   std::vector<Sifted<P>*> wanted(count);
   const auto for_each = [&](const auto& body) {
@@ -122,14 +122,14 @@ bool solve_columns(const Strip<P>& strip, const Threads& threads) {
       for (Size i = begin; i < end; ++i) body(i);
     });
   };
-  for_each([&](Size i) { wanted[i] = columns[i].begin(subsample.of(i / levels), strip.level(strip.locate(i / levels), i % levels)); });
+  for_each([&](Size i) { wanted[i] = columns[i].begin(subsample.of(i / levels), slab.level(slab.locate(i / levels), i % levels)); });
   for (bool first = true; std::count(wanted.begin(), wanted.end(), nullptr) < count; first = false) {
-    const Table<P> table(strip, wanted);
+    const Table<P> table(slab, wanted);
     if (first) table.template read<false>(threads);
     else table.template read<true>(threads);
-    for_each([&](Size i) { wanted[i] = wanted[i] ? columns[i].resume(strip.request) : nullptr; });
+    for_each([&](Size i) { wanted[i] = wanted[i] ? columns[i].resume(slab.request) : nullptr; });
   }
-  for (Size i = 0; i < count; ++i) strip.write(strip.locate(i / levels), i % levels, columns[i].root);
+  for (Size i = 0; i < count; ++i) slab.write(slab.locate(i / levels), i % levels, columns[i].root);
   return std::any_of(columns.begin(), columns.end(), [](const Column<P>& own) { return std::isnan(own.root.value) && !own.has_fault(); });
 }
 

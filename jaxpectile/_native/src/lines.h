@@ -1,5 +1,5 @@
-// A table as lines. A line is a row, or as many rows of a narrow table as fill whole vectors, so a lane stays on one column.
-// Weights that do not lie as the points do are written out, a block of lines at a time.
+// A table as lines, which are not those of the cache. A line is a row, or as many rows of a narrow table as fill whole
+// vectors, so a lane stays on one column. Weights that do not lie as the points do are written out, a block of lines at a time.
 #pragma once
 
 #include <numeric>
@@ -10,9 +10,9 @@ namespace jaxpectile {
 
 constexpr Size kLinesInBlock = 2 * kVectorsInStretch;  // more would crowd a cache set, at widths such as 1024
 
-// Adjacent columns. Unless they are a whole table, they are at least 8 vectors wide.
+// Adjacent columns: a whole table, or at least a vector's worth.
 template <class P>
-struct Strip : Batch<P> {
+struct Slab : Batch<P> {
   const std::uint8_t* mask;  // stands in for the weights, if it is not null
 
   bool shares_weights() const { return P::weighted && this->dimensions[0].stride[kWeights] == 0; }
@@ -48,30 +48,32 @@ struct Lines {
   using T = typename P::Real;
   static constexpr Size width = kWidth<T>;
 
-  const Strip<P>& strip;
+  const Slab<P>& slab;
   const Size rows_in_line, size, count, step;
 
-  explicit Lines(const Strip<P>& adjacent)
-      : strip(adjacent), rows_in_line(strip.rows < (strip.shares_weights() ? 1 : 8) * width ? width / std::gcd(strip.rows, width) : 1),
-        size(rows_in_line * strip.rows), count(strip.length / rows_in_line), step(rows_in_line * strip.stride[kValues]) {}
+  static bool folds(const Slab<P>& slab) { return slab.rows == slab.stride[kValues] && slab.rows < (slab.shares_weights() ? 1 : 8) * width; }
+
+  explicit Lines(const Slab<P>& adjacent)
+      : slab(adjacent), rows_in_line(folds(slab) ? width / std::gcd(slab.rows, width) : 1), size(rows_in_line * slab.rows),
+        count(slab.length / rows_in_line), step(rows_in_line * slab.stride[kValues]) {}
 
   Block<T> block(Size first, Size lines, Storage<Points<T, false>>& room) const {
-    const T* const values = strip.data[kValues] + first * step;
+    const T* const values = slab.data[kValues] + first * step;
     if (!P::weighted) return {lines, values, step};
-    if (!strip.mask && !strip.shares_weights()) return {lines, values, step, strip.data[kWeights] + first * step, step, true};
+    if (!slab.mask && !slab.shares_weights()) return {lines, values, step, slab.data[kWeights] + first * step, step, true};
     if (room.size == 0) room = Storage<Points<T, false>>(kLinesInBlock * size + width);
-    if (strip.mask) {
+    if (slab.mask) {
       const Size pieces = size == step ? 1 : lines, each = lines * size / pieces;
       for (Size piece = 0; piece < pieces; ++piece) {
-        const std::uint8_t* const from = strip.mask + (first + piece) * step;
+        const std::uint8_t* const from = slab.mask + (first + piece) * step;
         for (Size i = 0; i < each; i += kCacheLine) prefetch(from + i, 2 * kLinesInBlock * step);
         convert(from, room.values + piece * size, each);
       }
       return {lines, values, step, room.values, size};
     }
-    // In a narrow table each row overwrites the end of the one before.
-    const Size apart = std::min(strip.rows, width), rows = lines * rows_in_line;
-    const T* const from = strip.data[kWeights] + first * rows_in_line;
+    // In a narrow table each row overwrites the end of the one before. Short stores straddle fewer cache lines.
+    const Size apart = std::min(slab.rows, width), rows = lines * rows_in_line;
+    const T* const from = slab.data[kWeights] + first * rows_in_line;
     T* const to = room.values;
     const auto repeat = [=](auto copies) {
       UNROLL for (Size row = 0; row < rows; ++row) {

@@ -1,6 +1,6 @@
-// For rows that cannot be read as they lie: those along a leading axis that are long or need a pullback, and those
-// whose weights are a mask of bytes. A few at a time are copied to plain rows, in memory that the next few use again.
-// A part of a long table is a cache line wide, so a narrower table is copied whole.
+// For rows that no strategy reads as they lie: along a leading axis, long ones that columns.h does not take and any that
+// need a pullback; and those whose weights are a mask of bytes. A few at a time are copied to plain rows, in memory that the
+// next few use again. A part of a long table is a cache line wide, so a narrower table is copied whole.
 #pragma once
 
 #include "network.h"

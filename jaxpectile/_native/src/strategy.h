@@ -99,23 +99,24 @@ void by_bins(const Batch<P>& batch, const Threads& threads) {
   });
 }
 
-// Cuts each table evenly into strips of whole cache lines. Only the rescue takes a copy.
+// Cuts each table evenly into slabs of whole cache lines, narrower where more levels keep points. Only the rescue takes a copy.
 template <class P>
 void by_columns(const Batch<P>& batch, const std::uint8_t* mask, const Threads& threads) {
-  constexpr Size kWidestStrip = 2048, kLine = kCacheLine / sizeof(typename P::Real);
-  const Size run = batch.dimensions[0].size, strips_in_run = divide_up(run, kWidestStrip), strips = batch.rows / run * strips_in_run;
-  const auto edge = [&](Size strip) { return strip == strips_in_run ? run : run * strip / strips_in_run / kLine * kLine; };
-  const auto split = threads.split(strips, edge(1) * batch.length >= 4 * kPointsInTask);
+  constexpr Size kBracketsInSlab = 2048, kLine = kCacheLine / sizeof(typename P::Real);
+  const Size run = batch.dimensions[0].size, slabs_in_run = divide_up(run * batch.levels, kBracketsInSlab);
+  const Size slabs = batch.rows / run * slabs_in_run;
+  const auto edge = [&](Size slab) { return slab == slabs_in_run ? run : run * slab / slabs_in_run / kLine * kLine; };
+  const auto split = threads.split(slabs, edge(1) * batch.length >= 4 * kPointsInTask);
   const auto finish = [](const Batch<P>& part, const Offsets&, const Threads& inner) {
     by_rows(part, inner, [&](const Offsets& row, Storage<P>& spare, const Threads& own) {
       if (is_left_over(part, row)) rescue(part, row, spare, own, false);
     });
   };
-  split.outer.for_each(strips, [&](Size number) {
-    const Size begin = edge(number % strips_in_run), end = edge(number % strips_in_run + 1);
-    const Offsets first = batch.locate(number / strips_in_run * run + begin);
-    const Strip<P> strip{batch.part(first, end - begin), mask ? mask + first[kWeights] : nullptr};
-    if (solve_columns(strip, split.inner)) by_parts<P>(strip, strip.mask, split.inner, finish, has_leftovers<P>);
+  split.outer.for_each(slabs, [&](Size number) {
+    const Size begin = edge(number % slabs_in_run), end = edge(number % slabs_in_run + 1);
+    const Offsets first = batch.locate(number / slabs_in_run * run + begin);
+    const Slab<P> slab{batch.part(first, end - begin), mask ? mask + first[kWeights] : nullptr};
+    if (solve_columns(slab, split.inner)) by_parts<P>(slab, slab.mask, split.inner, finish, has_leftovers<P>);
   });
 }
 
@@ -138,11 +139,11 @@ bool network_pays(const Batch<P>& batch) {
 }
 
 // Two reads in place beat a copy that leaves the cache, or that is too narrow to go by vectors. But one copy serves all
-// the levels, so with several it must be far longer.
+// the levels, so with several it must be far longer. Beyond a few, the kept points could take as much memory as the table.
 template <class P>
 bool columns_pay(const Batch<P>& batch, bool masked) {
   if (!forms_lines(batch, masked) || batch.length <= kLongestStridedRow || bins_pay(batch)) return false;
-  if (batch.levels > 1) return batch.levels <= 8 && batch.length >= kShortestBracketedRow;
+  if (batch.levels > 1) return batch.levels <= 5 && batch.length >= kShortestBracketedRow;
   return batch.length >= 1 << 15 || batch.dimensions[0].size < kWidth<typename P::Real>;
 }
 

@@ -7,7 +7,7 @@
 
 namespace jaxpectile {
 
-// A guess from m points leaves about 1 / m of a column to keep, so the two costs balance at a multiple of its length's root.
+// A guess from m points leaves about 1 / m of a column to keep, so the two costs balance where m grows as √N.
 template <class P>
 struct Subsample {
   using T = typename P::Real;
@@ -16,24 +16,23 @@ struct Subsample {
   Size size, pitch;
   Storage<P> room;
 
-  Subsample(const Strip<P>& strip, const Threads& threads)
-      : size(Size(4 * std::sqrt(strip.length)) / kRun * kRun), pitch(pitch_for<T>(size)),
-        room(strip.rows * pitch) {
+  Subsample(const Slab<P>& slab, const Threads& threads)
+      : size(Size(4 * std::sqrt(slab.length)) / kRun * kRun), pitch(pitch_for<T>(size)), room(slab.rows * pitch) {
     const auto take = [&](const auto* from, Operand operand, T* to, Size run) {
       using E = std::decay_t<decltype(*from)>;
-      const Size stride = strip.stride[operand], spacing = strip.dimensions[0].stride[operand];
-      const auto first = [&](Size i) { return from + scattered(i, size / kRun, strip.length - kRun + 1) * stride; };
+      const Size stride = slab.stride[operand], spacing = slab.dimensions[0].stride[operand];
+      const auto first = [&](Size i) { return from + scattered(i, size / kRun, slab.length - kRun + 1) * stride; };
       const E* const later = first(run + 2);
       for (Size i = 0; i < kRun; ++i)
-        for (Size at = 0; at <= strip.rows * spacing * Size(sizeof(E)); at += kCacheLine) prefetch(later + i * stride, at);
-      copy_points(Grid<E>{first(run), stride, spacing}, to + run * kRun, pitch, strip.rows, 0, kRun);
+        for (Size at = 0; at <= slab.rows * spacing * Size(sizeof(E)); at += kCacheLine) prefetch(later + i * stride, at);
+      copy_points(Grid<E>{first(run), stride, spacing}, to + run * kRun, pitch, slab.rows, 0, kRun);
     };
-    threads.for_ranges(size / kRun, divide_up(kPointsInTask, kRun * strip.rows), [&](Size begin, Size end) {
+    threads.for_ranges(size / kRun, divide_up(kPointsInTask, kRun * slab.rows), [&](Size begin, Size end) {
       for (Size run = begin; run < end; ++run) {
-        take(strip.data[kValues], kValues, room.values, run);
+        take(slab.data[kValues], kValues, room.values, run);
         if (!P::weighted) continue;
-        if (strip.mask) take(strip.mask, kWeights, room.weights, run);
-        else take(strip.data[kWeights], kWeights, room.weights, run);
+        if (slab.mask) take(slab.mask, kWeights, room.weights, run);
+        else take(slab.data[kWeights], kWeights, room.weights, run);
       }
     });
   }

@@ -8,10 +8,11 @@
 
 namespace jaxpectile {
 
-// Remembers the masks of a block as the bits of each lane, with no branch and no store.
+// Remembers for each lane which lines of a block were marked, as bits, with no branch and no store.
 template <class V>
 class Marks {
   using Word = std::make_unsigned_t<Bits<Element<V>>>;
+  static_assert(kLinesInBlock <= 8 * sizeof(Word));
 
   Vector<Word> bits{}, next = bits + 1;
 

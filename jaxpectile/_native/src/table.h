@@ -25,21 +25,22 @@ class Table {
     std::vector<Inside<T>> inside;
   };
 
-  const Strip<P>& strip;
+  const Slab<P>& slab;
   const Lines<P> lines;
   const std::vector<Sifted<P>*>& brackets;
   std::vector<Swath<P>> swaths;
 
-  // If vectors do not fill a line, the last one overlaps the one before. The swaths prefetch a block in the order of memory,
-  // unless so few are wanted that each should take its own.
+  // If vectors do not fill a line, the last one overlaps the one before.
+  // Memory is quickest in order, so swath i prefetches the next block's vectors from number i · kLinesInBlock on.
+  // But if at most half of a line is wanted, each prefetches the vectors that it will read itself.
   void lay_swaths() {
     const Size line = lines.size, step = lines.step;
     for (Size next = 0; next < line; next += width)
-      for (Size k = 0; k < strip.levels; ++k) {
+      for (Size k = 0; k < slab.levels; ++k) {
         const Size share = next * kLinesInBlock;
         Swath<P> swath{V{}, V{}, std::min(next, line - width), share / line * step + share % line, width, {}};
         for (int i = 0; i < width; ++i) {
-          const Size at = swath.offset + i, number = at % strip.rows * strip.levels + k;
+          const Size at = swath.offset + i, number = at % slab.rows * slab.levels + k;
           const Sifted<P>* const own = at < next ? nullptr : brackets[number];
           swath.owners[i] = own ? int(number) : -1;
           if (own) set_lane(swath.low, i, own->flanks.low), set_lane(swath.high, i, own->flanks.high);
@@ -68,9 +69,9 @@ class Table {
   Tails<T> read_rest(int number, std::vector<Inside<T>>& inside) const {
     Sieve<T, P::weighted> sieve{brackets[number]->flanks.low, brackets[number]->flanks.high};
     RunningTails<T, P::weighted> sums;
-    const Size column = number / strip.levels;
-    for (Size i = lines.count * lines.rows_in_line; i < strip.length; ++i, sieve = {sieve.low, sieve.high}) {
-      const Inside<T> point{number, strip.data[kValues][i * strip.rows + column], strip.weight(i, column)};
+    const Size column = number / slab.levels;
+    for (Size i = lines.count * lines.rows_in_line; i < slab.length; ++i, sieve = {sieve.low, sieve.high}) {
+      const Inside<T> point{number, slab.data[kValues][i * slab.rows + column], slab.weight(i, column)};
       if (sieve.add(point.value, point.weight)) inside.push_back(point);
       sums.add(sieve.completed(sieve.chain, 1));
     }
@@ -89,9 +90,9 @@ class Table {
 
  public:
   // There is a bracket, or null, for each level of each column.
-  Table(const Strip<P>& adjacent, const std::vector<Sifted<P>*>& wanted) : strip(adjacent), lines(strip), brackets(wanted) { lay_swaths(); }
+  Table(const Slab<P>& adjacent, const std::vector<Sifted<P>*>& wanted) : slab(adjacent), lines(slab), brackets(wanted) { lay_swaths(); }
 
-  // Fills in the sums and the points of the brackets. Unless it `Keeps` points, no bracket may have room for one.
+  // Fills in the sums and the points of the brackets. Unless it `Keeps` points, any inside count as lying at `low`.
   template <bool Keeps>
   void read(const Threads& threads) const {
     const Size each = std::max(kLeastLinesInTask, kLeastPointsInTask / lines.size);
@@ -106,7 +107,7 @@ class Table {
       const Tails<V> t = add_pairwise(by_chunk.data(), by_chunk.size());
       for (int i = 0; i < width; ++i)
         if (const int number = swaths[s].owners[i]; number >= 0)
-          parts[number * places + (swaths[s].offset + i) / strip.rows] = {lane(t.upper, i), lane(t.lower, i), lane(t.above, i), lane(t.below, i)};
+          parts[number * places + (swaths[s].offset + i) / slab.rows] = {lane(t.upper, i), lane(t.lower, i), lane(t.above, i), lane(t.below, i)};
     }
     for (int number = 0; number < int(brackets.size()); ++number)
       if (brackets[number]) parts[number * places + lines.rows_in_line] = read_rest(number, chunks.back().inside);
