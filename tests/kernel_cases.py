@@ -170,16 +170,23 @@ def test_columns_that_are_read_once(x64, dtype, size):
 
 
 @pytest.mark.parametrize(
-    ("tables", "columns", "kind"),
-    [(1, 3, None), (1, 131, None), (2, 5, "own"), (3, 3, "shared"), (1, 19, "shared"), (2, 6, "where")],
+    ("tables", "size", "columns", "kind"),
+    [  # every build reads these in place, except that shared weights need AVX-512
+        (1, 2**17 + 13, 3, None),
+        (1, 2**15 + 13, 131, None),
+        (2, 2**17 + 13, 5, "own"),
+        (3, 2**15 + 13, 3, "shared"),
+        (1, 2**15 + 13, 19, "shared"),
+        (2, 2**17 + 13, 6, "where"),
+    ],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_tall_tables(x64, dtype, tables, columns, kind):
+def test_tall_tables(x64, dtype, tables, size, columns, kind):
     """Narrow ones fold, and leave some rows over. The last vector of a wide one overlaps.
 
     Ties, an outlier that the subsample misses and weights that it misses each need further reads.
     """
-    rng, size, count = np.random.default_rng(0), 2**15 + 13, tables * columns
+    rng, count = np.random.default_rng(0), tables * columns
     odd = [
         rng.standard_t(0.5, size),
         np.resize([-1, 0, 0, 1], size),
@@ -220,7 +227,7 @@ def test_tall_tables(x64, dtype, tables, columns, kind):
     ("size", "columns", "count"), [(2**15, 2051, 1), (8301, 37, 1), (8301, 3, 40), (2**18, 3, 3)]
 )
 def test_masks_of_long_columns(size, columns, count):
-    """The first table is cut into strips, the next two are copied, and the last serves several levels."""
+    """The first table is cut into slabs, the next two are copied, and the last serves several levels."""
     rng, levels = np.random.default_rng(0), np.linspace(0.9, 0, count)
     distinct, which = np.float32(rng.standard_t(3, (size, 7))), np.arange(columns) % 7
     present = rng.random(distinct.shape) < 0.8

@@ -79,14 +79,14 @@ int failures_with_shared_weights(Size rows, Size length) {
   return wrong;
 }
 
-// The columns of a table share their weights, which lie on its last two rows.
+// The columns of a table share their weights, which lie on its last two rows. Not every build would choose this strategy.
 int failures_with_weights_of_rows(Size columns, Size length) {
   std::vector<float> values(length * columns), weights(length), pair{0.25, 0.75}, starts(1), results(columns);
   std::iota(values.begin(), values.end(), 0);
   weights[length - 2] = weights[length - 1] = 1;
   const std::array<Shape, kOperands> shapes{Shape{length, columns}, {length, 1}, {2, 1}, {1, 1}, {1, columns}, {length, columns}};
   const std::array<float*, kOperands> data{values.data(), weights.data(), pair.data(), starts.data(), results.data(), nullptr};
-  solve_batch(Batch<Points<float, true>>(data, shapes, 0, Request{}), Threads{}, false);
+  by_columns(Batch<Points<float, true>>(data, shapes, 0, Request{}), nullptr, Threads{});
   int wrong = 0;
   for (Size c = 0; c < columns; ++c) wrong += !(std::fabs(results[c] / ((length - 1.75) * columns + c) - 1) < 2e-7);
   if (wrong) std::printf("%d wrong in %d columns that share weights\n", wrong, int(columns));
@@ -146,9 +146,11 @@ int main() {
   for (Size length : {3, 64, 71, 1039, 8192})
     for (double alpha : {0.0005, 0.5, 0.9995})  // these have strips
       wrong += failures<float, false>(length > 2000 ? 75 : 531, length, 1, true, false, false, alpha), ++cases;
-  for (Size rows : {3, 37, 131})  // tables that fold, and one whose last vector overlaps
-    wrong += failures<float, false>(rows, 32771, 1, true, false, false, 0.9) + failures<double, true>(rows % 100, 32771, 1, true, false) +
-             failures<float, true>(rows, 32771, 1, true, false, true) + failures_with_weights_of_rows(rows, 32771), ++cases;
+  for (Size rows : {3, 37, 131}) {  // tables that fold, and one whose last vector overlaps
+    const Size length = rows < 100 ? 131075 : 32771;
+    wrong += failures<float, false>(rows, length, 1, true, false, false, 0.9) + failures<double, true>(rows, length, 1, true, false) +
+             failures<float, true>(rows, length, 1, true, false, true) + failures_with_weights_of_rows(rows, 32771), ++cases;
+  }
   for (Size length : {2, 3, 7, 15})
     for (Size rows : {16, 17, 23, 32})  // the vectors of the last whole group may or may not end within the batch
       wrong += failures<float, false>(rows, length, 1, false, false) + failures<double, true>(rows, length, 1, false, false) +

@@ -134,7 +134,7 @@ def test_vmap_over_a_mask(axes):
 @pytest.mark.parametrize("axes", [(0, None), (None, 0), (0, 0)])
 def test_vmap_over_the_mask_of_a_tall_table(axes):
     rng = np.random.default_rng(0)
-    arrays = np.float32(rng.normal(size=(2, 8301, 3))), rng.random((2, 8301, 3)) < 0.7
+    arrays = np.float32(rng.normal(size=(2, 2**17, 3))), rng.random((2, 2**17, 3)) < 0.7
     z, present = (array[0] if axis is None else array for array, axis in zip(arrays, axes, strict=True))
     found = [
         jax.vmap(lambda z, present, m=method: jxp.expectile(z, 0.9, where=present, axis=0, method=m), axes)(
@@ -296,11 +296,11 @@ def test_vmap_over_any_argument():
 
 @needs_kernel
 @pytest.mark.parametrize(
-    ("shape", "count"), [((3000, 300), 1), ((2**20,), 1), ((2**19,), 99), ((500, 200), 30), ((10**5, 20), 1)]
+    ("shape", "count"), [((3000, 300), 1), ((2**20,), 1), ((2**19,), 99), ((500, 200), 30), ((2**17, 20), 1)]
 )
 def test_the_same_call_gives_the_same_bits(shape, count):
     z, levels = jnp.float32(np.random.default_rng(0).standard_cauchy(shape)), np.linspace(0.1, 0.9, count)
-    axis = 0 if shape[0] >= 10**5 else -1
+    axis = 0 if shape[0] >= 2**17 else -1
     first = jxp.expectile(z, levels, axis=axis)
     for _ in range(10):
         assert_array_equal(jxp.expectile(z, levels, axis=axis), first)

@@ -140,11 +140,16 @@ bool network_pays(const Batch<P>& batch) {
 
 // Two reads in place beat a copy that leaves the cache, or that is too narrow to go by vectors. But one copy serves all
 // the levels, so with several it must be far longer. Beyond a few, the kept points could take as much memory as the table.
+// Vectors under 64 bytes make the reads dearer. They then need a larger table, and never beat a copy by much with shared weights.
 template <class P>
 bool columns_pay(const Batch<P>& batch, bool masked) {
-  if (!forms_lines(batch, masked) || batch.length <= kLongestStridedRow || bins_pay(batch)) return false;
-  if (batch.levels > 1) return batch.levels <= 5 && batch.length >= kShortestBracketedRow;
-  return batch.length >= 1 << 15 || batch.dimensions[0].size < kWidth<typename P::Real>;
+  using T = typename P::Real;
+  const Size length = batch.length, columns = batch.dimensions[0].size;
+  if (!forms_lines(batch, masked) || length <= kLongestStridedRow || bins_pay(batch)) return false;
+  if (batch.levels > 1 && (batch.levels > 5 || length < kShortestBracketedRow)) return false;
+  if (sizeof(Vector<T>) >= 64) return length >= 1 << 15 || columns < kWidth<T>;
+  if (P::weighted && batch.dimensions[0].stride[kWeights] == 0) return false;
+  return length >= 1 << 17 || (length >= 1 << 15 && length * columns * Size(sizeof(T)) >= 1 << 24);
 }
 
 template <class P>
