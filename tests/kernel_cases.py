@@ -219,7 +219,8 @@ def test_tall_tables(x64, dtype, tables, size, columns, kind):
         for i, e in {(i, e) for i, e in zip(which, value, strict=True)}:
             residuals = np.longdouble(distinct[i]) - e
             pull = weights[i] * np.where(residuals > 0, np.longdouble(alpha), 1 - np.longdouble(alpha))
-            assert abs(pull @ residuals) <= 4 * eps * (pull @ abs(distinct[i]))
+            balance = np.sum(pull * residuals)  # pairwise: in one chain, so many equal terms cost several eps
+            assert abs(balance) <= 4 * eps * (pull @ abs(distinct[i]))
         assert_allclose(gradient.sum(1, np.float64), 1, rtol=1e-5)
 
 
