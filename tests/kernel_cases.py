@@ -225,12 +225,19 @@ def test_tall_tables(x64, dtype, tables, size, columns, kind):
 
 
 @pytest.mark.parametrize(
-    ("size", "columns", "count"), [(2**15, 2051, 1), (8301, 37, 1), (8301, 3, 40), (2**18, 3, 3)]
+    ("size", "columns", "count", "dtype"),
+    [
+        (2**15, 2051, 1, np.float32),
+        (8301, 37, 1, np.float32),
+        (8301, 37, 1, np.float64),
+        (8301, 3, 40, np.float32),
+        (2**18, 3, 3, np.float32),
+    ],
 )
-def test_masks_of_long_columns(size, columns, count):
-    """The first table is cut into slabs, the next two are copied, and the last serves several levels."""
+def test_masks_of_long_columns(x64, size, columns, count, dtype):
+    """The first table is cut into slabs, the next three are copied, and the last serves several levels."""
     rng, levels = np.random.default_rng(0), np.linspace(0.9, 0, count)
-    distinct, which = np.float32(rng.standard_t(3, (size, 7))), np.arange(columns) % 7
+    distinct, which = dtype(rng.standard_t(3, (size, 7))), np.arange(columns) % 7
     present = rng.random(distinct.shape) < 0.8
     distinct[5, 2], present[5, 2] = np.inf, True
     table, mask = jnp.asarray(distinct)[:, which], jnp.asarray(present)[:, which]

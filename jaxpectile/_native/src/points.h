@@ -69,13 +69,6 @@ INLINE void convert(const E* __restrict from, T* __restrict to, Size count) {
   for (Size i = 0; i < count; ++i) to[i] = from[i];
 }
 
-template <class V, class E>
-INLINE V load_as(const E* from) {
-  [[maybe_unused]] Element<V> lanes[kLanes<V>];
-  if constexpr (std::is_same_v<E, Element<V>>) return load<V>(from);
-  else return convert(from, lanes, kLanes<V>), load<V>(lanes);
-}
-
 // Points that own their memory: uninitialised, and aligned to a cache line.
 template <class P>
 struct Storage : P {
