@@ -31,7 +31,7 @@ def beside_the_value(
     work: str, argument: int, z: jax.Array, weights: Any, levels: Any, axis: int = -1
 ) -> Figure:
     rows, faults = (z, weights, jnp.asarray(levels, z.dtype)), []
-    given = (jnp.moveaxis(z, -1, axis), *rows[1:])
+    given = (*jax.tree.map(lambda array: jnp.moveaxis(array, -1, axis), (z, weights)), rows[LEVELS])
     call = bound(
         jax.value_and_grad(lambda z, w, levels: value(z, levels, weights=w, axis=axis).sum(), argument),
         *given,
@@ -40,9 +40,8 @@ def beside_the_value(
     expected = np.moveaxis(by_formula(*rows, argument), -1, axis)
     errors = abs(call()[1] - expected) / abs(expected).max()
     agree(np.quantile(errors, 0.99), 0, 1e-5)
-    mine, alone = in_turns(
-        noting_page_faults(call, faults), ours(given[SAMPLE], given[LEVELS], weights=weights, axis=axis)
-    )
+    value_alone = ours(given[SAMPLE], given[LEVELS], weights=given[WEIGHTS], axis=axis)
+    mine, alone = in_turns(noting_page_faults(call, faults), value_alone)
     detail = f"{statistics.median_low(faults)} page faults a call" if faults else ""
     return Figure(work, mine, mine / alone, "× the value", 3, False, detail)
 
@@ -56,6 +55,7 @@ def figures() -> Iterator[Figure]:
     yield beside_the_value("in the points, 16 384 × 1024", SAMPLE, heavy_tailed((16384, 1024)), None, [0.9])
     yield beside_the_value("in the level", LEVELS, z, None, [0.9])
     yield beside_the_value("in weighted points", SAMPLE, z, weights, [0.9])
+    yield beside_the_value("in weighted points, along axis 0", SAMPLE, z, weights, [0.9], axis=0)
     yield beside_the_value("in the weights", WEIGHTS, z, weights, [0.9])
     for count in (3, 9, 99):
         yield beside_the_value(f"in the points, {count} levels", SAMPLE, z, None, spaced(count))

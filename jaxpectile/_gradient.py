@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxpectile._implicit import fixed_point, is_defined
 from jaxpectile._masses import units_of
 from jaxpectile._methods import Search
-from jaxpectile._native import native_gradient, takes_as_stored
+from jaxpectile._native import gives_gradient, native_gradient
 from jaxpectile._pullback import jvp_with_pullback, kernel_can_pull, pullback_pays
 from jaxpectile._rules import CustomJvp, any_moves, partial_jvp
 from jaxpectile._samples import Sample
@@ -26,14 +26,11 @@ def kernel_gives_gradient(search: Search, sample: Sample, level: Level, as_store
     """`as_stored` says that the gradient need not be narrowed or transposed, as XLA's own loop can."""
     if search.method not in ("auto", "native") or search.counts_steps:
         return False
-    return pullback_pays(search, sample, level, as_stored) or (
-        as_stored and _is_simple(search, sample, level)
-    )
+    return pullback_pays(sample, level, as_stored) or (as_stored and _is_simple(search, sample, level))
 
 
 def _is_simple(search: Search, sample: Sample, level: Level) -> bool:
-    simple = level.alpha.size == 1 and (sample.weights is None or search.axes_after == 0)
-    return simple and takes_as_stored(sample.values.shape, search.axes_after)
+    return level.alpha.size == 1 and gives_gradient(sample, search.axes_after)
 
 
 def _value(search: Search, sample: Sample, level: Level) -> Array:
@@ -62,7 +59,7 @@ def _in_two_passes(search: Search, sample: Sample, level: Level) -> tuple[Array,
 def _value_and_gradient(search: Search, sample: Sample, level: Level) -> tuple[Array, Array]:
     elsewhere = functools.partial(_in_two_passes, search, sample, level) if search.method == "auto" else None
     return lax.platform_dependent(
-        cpu=lambda: native_gradient(sample, level, search.axes_after, search.masked), default=elsewhere
+        cpu=lambda: native_gradient(sample, level, search.axes_after, search.packing), default=elsewhere
     )
 
 
@@ -79,7 +76,7 @@ def value_by_kernel(search: Search, sample: Sample, level: Level) -> Array:
 def _value_jvp(search: Search, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (sample, level), (sample_dot, level_dot) = primals, tangents
     if any_moves((sample_dot.weights, level_dot)) or not _is_simple(search, sample, level):
-        if pullback_pays(search, sample, level) and kernel_can_pull(sample, sample_dot):
+        if pullback_pays(sample, level) and kernel_can_pull(sample, sample_dot):
             return jvp_with_pullback(search, primals, tangents)
         return partial_jvp(functools.partial(_value, search), primals, tangents)
     value, gradient = _value_and_gradient(search, *primals)

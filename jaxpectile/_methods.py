@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxpectile._balance import sample_balance
 from jaxpectile._choice import cpu_limit, general_limit, kind_of, plain_method
-from jaxpectile._native import native_root
+from jaxpectile._native import Packing, native_root
 from jaxpectile._plain import Plan, plain_root, root_in_turn
 from jaxpectile._samples import AxisNames, Sample, pooled_sum
 from jaxpectile._sorted import Sorted
@@ -37,7 +37,7 @@ class Search:
     counts_steps: bool = False  # and gives the last iterate, not NaN, where it did not converge
     axis_names: AxisNames = ()
     axes_after: int = 0
-    masked: bool = False  # any weights only mark the points that are present
+    packing: Packing = field(default_factory=Packing)
 
     @property
     def in_turn(self) -> bool:
@@ -94,7 +94,7 @@ class Search:
                 max_steps=self.max_steps,
                 slope=slope,
                 axes_after=self.axes_after,
-                masked=self.masked,
+                packing=self.packing,
             )
 
         if self.method == "native":

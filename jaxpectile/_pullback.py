@@ -25,15 +25,13 @@ from jaxpectile._tails import Level, Root
 SHORTEST_WEIGHTED_ROW = 64  # with few levels; the kernel takes one row at a time
 
 
-def pullback_pays(search: Search, sample: Sample, level: Level, as_stored: bool = True) -> bool:
+def pullback_pays(sample: Sample, level: Level, as_stored: bool = True) -> bool:
     """With a few levels XLA's loop is as quick, but for the two more reads that it needs of weights."""
     if export.is_symbolic_dim(level.alpha.size):
         return False
     if not as_stored:
         return level.alpha.size > MOST_COUNTED_EDGES
-    weighted = (
-        sample.weights is not None and not search.masked and sample.values.shape[-1] >= SHORTEST_WEIGHTED_ROW
-    )
+    weighted = sample.weights is not None and sample.values.shape[-1] >= SHORTEST_WEIGHTED_ROW
     return weighted or level.alpha.size > MOST_DIRECT_LEVELS
 
 
@@ -75,7 +73,7 @@ def _by_the_sample(search: Search, sample: Sample, level: Level, root: Root, sam
             in_points=in_points,
             in_weights=in_weights,
             axes_after=search.axes_after,
-            masked=search.masked,
+            packing=search.packing,
         )
 
     def transpose(usual: Callable[[], Sequence[Array]], cotangent: Array) -> Sequence[Array]:

@@ -4,6 +4,7 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpectile._arguments import Shape
@@ -12,6 +13,7 @@ from jaxpectile._gradient import kernel_gives_gradient, value_by_kernel
 from jaxpectile._grid import flat_levels, levels_first, levels_last, spread_levels
 from jaxpectile._implicit import fixed_point, pooled_fixed_point
 from jaxpectile._methods import Search
+from jaxpectile._native import Packing
 from jaxpectile._samples import AxisNames, Sample
 from jaxpectile._sorted import Sorted
 from jaxpectile._tails import Level
@@ -32,11 +34,12 @@ def _roots(
     as_stored = data.result_type == data.working_type and (
         len(data.axes) <= 1 or data.axes[0] == -len(data.axes)
     )
+    packing = Packing(data.result_type, np.dtype(bool) if data.weights is None else data.weights.dtype)
 
     def find(
         sample: Sample, tables: Sorted | None, start: Array | None, level: Level, names: AxisNames
     ) -> Outcome:
-        search = Search(method, max_steps, counts_steps, names, axes_after, masked=data.weights is None)
+        search = Search(method, max_steps, counts_steps, names, axes_after, packing)
         if kernel_gives_gradient(search, sample, level, as_stored):
             return (value_by_kernel(search, sample, level),)
         problem = sample, level, (tables, start)

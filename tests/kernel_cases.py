@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
+from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import LEVELS, Exact, hard_samples, hard_weights
 
@@ -322,9 +323,15 @@ def test_the_gradient_of_one_level(x64, dtype, shape, axis):
         assert_allclose(gradient, stored(expected), rtol=1e-5)
 
 
-@pytest.mark.parametrize("shape", [(40, 3), (21, 33), (51, 1101), (9, 2**18 + 77)])
+@pytest.mark.parametrize(
+    ("shape", "axis"),
+    [
+        *((shape, 1) for shape in [(40, 3), (21, 33), (51, 1101), (9, 2**18 + 77)]),
+        *((shape, 0) for shape in [(2101, 5), (9, 30_011), (131, 601)]),  # in slabs, folded and overlapping
+    ],
+)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_gradient_with_weights_or_a_mask(x64, dtype, shape):
+def test_the_gradient_with_weights_or_a_mask(x64, dtype, shape, axis):
     """The first rows have huge and tiny weights, equal points, a NaN, a bad weight and no weight."""
     rng, limits = np.random.default_rng(0), np.finfo(dtype)
     rows, weights = dtype(rng.standard_t(3, shape)), dtype(1 + rng.random(shape))
@@ -335,8 +342,9 @@ def test_the_gradient_with_weights_or_a_mask(x64, dtype, shape):
     rows[weights == 0] = np.nan
 
     def total(z, alpha, options):
-        value = jxp.expectile(z, alpha, axis=1, keepdims=True, method="native", **options)
-        return value.sum(), value
+        z, options = jax.tree.map(lambda array: jnp.moveaxis(array, 1, axis), (z, options))
+        value = jxp.expectile(z, alpha, axis=axis, method="native", **options)
+        return value.sum(), value[:, None]
 
     for name, given in {"weights": weights, "where": weights != 0}.items():
         for alpha in dtype([0, 1e-4, 0.5, 0.9]):
@@ -347,6 +355,24 @@ def test_the_gradient_with_weights_or_a_mask(x64, dtype, shape):
             expected = np.where(given == 0, 0, np.float64(pull / pull.sum(1, keepdims=True)))
             assert np.isnan(value).sum() == (3 if name == "weights" else 2)
             assert_allclose(gradient, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("shape", "weight_shape"),
+    [
+        ((2, 8301, 3), (1, 8301, 1)),
+        ((2, 77, 3, 7), (2, 77, 1, 1)),
+        ((2, 77, 3, 7), (1, 77, 3, 7)),
+        ((2, 77, 3, 7), (2, 77, 1, 7)),
+    ],
+)
+def test_the_gradient_of_columns_that_share_weights(shape, weight_shape):
+    rng = np.random.default_rng(0)
+    z, weights = np.float32(rng.standard_t(3, shape)), np.float32(rng.integers(0, 4, weight_shape))
+    value, backward = jax.vjp(lambda z: jxp.expectile(z, 0.75, weights=weights, axis=1, method="native"), z)
+    pull = weights * np.where(z > value[:, None], 0.75, 0.25)
+    cotangent = np.float32(rng.normal(size=value.shape))
+    assert_allclose(*backward(cotangent), cotangent[:, None] * pull / pull.sum(1, keepdims=True), rtol=1e-5)
 
 
 def pulled_back(rows, weights, levels, values, cotangents):
@@ -438,20 +464,92 @@ def test_copied_columns_give_the_bits_of_rows(x64, dtype, shape, weight_shape, c
 
 
 @pytest.mark.parametrize(
-    ("shape", "count"),
-    [((3001, 31), 1), ((101, 1101), 2), ((3, 200, 203), 40), ((9, 5003), 60), ((2, 2**18 + 77), 1)],
+    ("shape", "count", "axis"),
+    [
+        ((3001, 31), 1, -1),
+        ((101, 1101), 2, -1),
+        ((3, 200, 203), 40, -1),
+        ((9, 5003), 60, -1),
+        ((2, 2**18 + 77), 1, -1),
+        ((531, 71), 2, -2),
+        ((3, 37, 203), 40, -2),
+        ((9, 5003), 60, -2),
+    ],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_mask_acts_as_weights_of_0_and_1(x64, dtype, shape, count):
+def test_a_mask_acts_as_weights_of_0_and_1(x64, dtype, shape, count, axis):
     rng, levels = np.random.default_rng(0), np.linspace(0.1, 0.999, count)
     present = rng.random(shape) < 0.7
     present[1] = False
     rows = np.where(present, dtype(rng.standard_t(2, shape)), np.nan)
-    expectile = partial(jxp.expectile, alpha=levels, axis=-1, method="native")
+    rows, present = rows.swapaxes(-1, axis), present.swapaxes(-1, axis)
+    expectile = partial(jxp.expectile, alpha=levels, axis=axis, method="native")
     expected, tolerance = expectile(rows, weights=dtype(present)), 16 * np.finfo(dtype).eps
     assert np.isnan(expected).sum() == expected[:, 1].size
     assert_allclose(expectile(rows, where=present), expected, tolerance, tolerance)
     assert_allclose(expectile(rows, nan_policy="omit"), expected, tolerance, tolerance)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float16])
+def test_every_float_of_16_bits_is_read(dtype):
+    """By vectors along either axis, and one by one. XLA reads a subnormal of float32's range as 0."""
+    numbers = np.arange(2**16, dtype=np.uint16).view(dtype)
+    wide = np.float32(numbers)
+    for shape, axis in ((2**16, 2), 1), ((2, 2**16), 0), ((2**13, 2, 8), 1):
+        points = np.repeat(numbers.reshape(*shape[:axis], 1, *shape[axis + 1 :]), 2, axis)
+        found = jxp.expectile(points, 0.9, axis=axis, method="native")
+        assert found.dtype == dtype
+        assert_allclose(np.float32(found).ravel(), wide, rtol=0, atol=np.finfo(np.float32).tiny)
+
+
+@pytest.mark.parametrize(
+    ("shape", "count", "axis", "dtype"),
+    [
+        ((301, 31), 1, 1, np.float16),
+        ((101, 1101), 2, 1, jnp.bfloat16),
+        ((9, 5003), 60, 1, np.float16),
+        ((3, 2**18 + 77), 2, 1, jnp.bfloat16),
+        ((531, 71), 1, 0, jnp.bfloat16),
+        ((37, 203), 40, 0, np.float16),
+        ((21, 8301), 1, 0, np.float16),
+        ((3, 2**17 + 13), 1, 0, np.float16),
+        ((131, 2**15 + 3), 1, 0, jnp.bfloat16),
+    ],
+)
+def test_points_and_weights_of_16_bits_act_as_float32(shape, count, axis, dtype):
+    """A row's last point moves its expectile by far more than a rounding. Two rows need the rescue."""
+    rng, levels = np.random.default_rng(0), np.linspace(0.999, 0.1, count)
+    rows, weights = rng.normal(size=shape), rng.random(shape) * (rng.random(shape) < 0.8)
+    rows[:, -1], weights[:, -1] = 1000 * np.arange(1, len(rows) + 1) % 59_000, 1
+    rows[1, -1], rows[2, -1] = np.nan, np.inf
+    z, w = (jnp.asarray(np.moveaxis(array, 1, axis), dtype) for array in (rows, weights))
+
+    @jax.jit
+    def each_way(z, w):
+        expectile = partial(jxp.expectile, alpha=levels, axis=axis, method="native")
+        wide = lax.optimization_barrier(jax.tree.map(jnp.float32, (z, w)))
+        return (
+            (expectile(z), expectile(wide[0])),
+            (expectile(z, weights=wide[1]), weighted := expectile(wide[0], weights=wide[1])),
+            (expectile(wide[0], weights=w), weighted),
+        )
+
+    for found, expected in each_way(z, w):
+        assert_allclose(np.float32(found), expected, 2e-6 + float(jnp.finfo(found.dtype).eps), 1e-6)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize(("dtype", "count"), [(np.float32, 1), (jnp.bfloat16, 40)])
+def test_gradients_with_16_bits_are_those_of_float32(dtype, count, axis):
+    rng, levels = np.random.default_rng(0), np.linspace(0.9, 0.1, count)
+    z, w = jnp.asarray(rng.normal(size=(70, 71)), dtype), jnp.asarray(rng.random((70, 71)), jnp.bfloat16)
+
+    def total(z, w):
+        return jxp.expectile(z, levels, weights=w, axis=axis, method="native").sum()
+
+    gradients = jax.jit(lambda z, w: (jax.grad(total)(z, w), *jax.grad(total, (0, 1))(z, w)))
+    for found, expected in zip(gradients(z, w), gradients(jnp.float32(z), jnp.float32(w)), strict=True):
+        assert_allclose(np.float32(found), expected, 2e-6 + float(jnp.finfo(found.dtype).eps), 1e-7)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

@@ -4,22 +4,29 @@
 #include <random>
 
 #include "pullback.h"
-#include "strategy.h"
+#include "solve.h"
 
 using namespace jaxpectile;
 
+// With `packed`, floats go as bfloat16 and weights as a mask.
 template <class T, bool Weighted>
-int failures(Size rows, Size length, Size levels, bool leading, bool from_starts, bool masked = false, double alpha = 0) {
+int failures(Size rows, Size length, Size levels, bool leading, bool from_starts, bool packed = false, double alpha = 0) {
+  const bool masked = packed && Weighted, short_values = packed && sizeof(T) == 4;
   std::mt19937 random(unsigned(rows + length));
   std::cauchy_distribution<T> heavy;
   std::vector<T> values(rows * length), weights(rows * length), pairs(2 * levels), starts(1), results(5 * levels * rows);
-  std::vector<T> gradient(levels == 1 && !(Weighted && leading) ? rows * length : 0);
+  std::vector<T> gradient(levels == 1 && !short_values ? rows * length : 0);
   for (T& value : values) value = heavy(random);
-  for (T& weight : weights) weight = Weighted ? T(random() % 3) : 1;
+  for (T& weight : weights) weight = Weighted ? T(random() % (masked ? 2 : 3)) : 1;
   const auto at = [&](Size row, Size i, Size size) { return leading ? i * rows + row : row * size + i; };
   for (Size row = 0; row < rows; ++row) weights[at(row, 0, length)] = 1;
   values[at(rows - 1, 0, length)] = Limits<T>::quiet_NaN();
   if (rows > 2) values[at(rows - 2, 0, length)] = Limits<T>::max();
+  std::vector<std::uint16_t> halves(short_values ? values.size() : 0);
+  for (std::size_t i = 0; i < halves.size(); ++i) {
+    const std::uint32_t bits = load<std::uint32_t>(&values[i]) & 0xffff0000;
+    halves[i] = bits >> 16, store(&values[i], bits);
+  }
   for (Size k = 0; k < levels; ++k) {
     // Two levels are extreme ones, which have passes of their own.
     pairs[k] = alpha ? T(alpha) : levels == 2 ? T(k ? 0.9995 : 0.0005) : T(k + 1) / T(levels + 2);
@@ -31,15 +38,20 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
     for (Shape& shape : shapes) std::swap(shape[0], shape[1]);
   std::vector<std::thread> helpers;
   const Threads threads{3, [&](std::function<void()> task) { helpers.emplace_back(task); }};
-  std::array<T*, kOperands> data{values.data(), masked ? nullptr : weights.data(), pairs.data(), starts.data(), results.data(),
+  std::array<T*, kOperands> data{values.data(), weights.data(), pairs.data(), starts.data(), results.data(),
                                  gradient.empty() ? nullptr : gradient.data()};
   const std::vector<std::uint8_t> mask(weights.begin(), weights.end());
-  solve_batch(Batch<Points<T, Weighted>>(data, shapes, !leading, Request{true}), threads, from_starts, masked ? mask.data() : nullptr);
+  const auto batch = [&](Request request) {
+    Batch<Points<T, Weighted>> made(data, shapes, !leading, request);
+    if (short_values) made.set_packed(kValues, {halves.data(), Format::kBfloat16});
+    if (masked) made.set_packed(kWeights, {mask.data(), Format::kMask});
+    return made;
+  };
+  solve_batch(batch(Request{true}), threads, from_starts);
   // With cotangents of 1, a row's gradient in the points sums to the number of levels.
-  std::vector<T> ones(levels, 1), in_points(rows * length), in_weights(Weighted && !masked ? rows * length : 0);
+  std::vector<T> ones(levels, 1), in_points(rows * length), in_weights(Weighted ? rows * length : 0);
   shapes[kStarts][!leading] = levels, data[kStarts] = ones.data(), data[kGradient] = in_points.data();
-  pull_back(Batch<Points<T, Weighted>>(data, shapes, !leading, Request{}), {in_points.data(), in_weights.empty() ? nullptr : in_weights.data()},
-            threads, masked ? mask.data() : nullptr);
+  pull_back(batch(Request{}), {in_points.data(), in_weights.empty() ? nullptr : in_weights.data()}, threads);
   for (std::thread& helper : helpers) helper.join();
 
   int wrong = !std::isnan(results[at(rows - 1, 0, 5 * levels)]);
@@ -86,7 +98,7 @@ int failures_with_weights_of_rows(Size columns, Size length) {
   weights[length - 2] = weights[length - 1] = 1;
   const std::array<Shape, kOperands> shapes{Shape{length, columns}, {length, 1}, {2, 1}, {1, 1}, {1, columns}, {length, columns}};
   const std::array<float*, kOperands> data{values.data(), weights.data(), pair.data(), starts.data(), results.data(), nullptr};
-  by_columns(Batch<Points<float, true>>(data, shapes, 0, Request{}), nullptr, Threads{});
+  by_columns(Batch<Points<float, true>>(data, shapes, 0, Request{}), Threads{});
   int wrong = 0;
   for (Size c = 0; c < columns; ++c) wrong += !(std::fabs(results[c] / ((length - 1.75) * columns + c) - 1) < 2e-7);
   if (wrong) std::printf("%d wrong in %d columns that share weights\n", wrong, int(columns));
@@ -142,7 +154,8 @@ int main() {
         for (int form = 0; form < 3 && rows * length < 1000000; ++form, ++cases)
           wrong += failures<float, false>(rows, length, levels, form == 1, form == 2) +
                    failures<double, true>(rows, length, levels, form == 1, form == 2) +
-                   (levels != 3 ? failures<double, true>(rows, length, levels, form == 1, form == 2, true) : 0);
+                   (levels != 3 ? failures<double, true>(rows, length, levels, form == 1, form == 2, true) : 0) +
+                   (levels != 2 ? failures<float, false>(rows, length, levels, form == 1, form == 2, true) : 0);
   for (Size length : {3, 64, 71, 1039, 8192})
     for (double alpha : {0.0005, 0.5, 0.9995})  // these have strips
       wrong += failures<float, false>(length > 2000 ? 75 : 531, length, 1, true, false, false, alpha), ++cases;

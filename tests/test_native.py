@@ -104,15 +104,19 @@ def test_an_eager_call_traces_no_plain_method(monkeypatch):
 
 
 @needs_kernel
-@pytest.mark.parametrize(("shape", "axis"), [((1024, 512), 0), ((1024, 512), 1), ((10**5, 3), 0)])
+@pytest.mark.parametrize(
+    ("shape", "axis"), [((1024, 512), 0), ((1024, 512), 1), ((1024, 512), None), ((10**5, 3), 0)]
+)
+@pytest.mark.parametrize("dtype", [np.float32, jnp.bfloat16, np.float16])
 @pytest.mark.optimised
-def test_xla_does_not_copy_the_input(shape, axis):
-    compiled = jax.jit(lambda z: jxp.expectile(z, 0.9, axis=axis)).lower(jnp.ones(shape)).compile()
+def test_xla_does_not_copy_the_input(shape, axis, dtype):
+    z = jax.ShapeDtypeStruct(shape, dtype)
+    compiled = jax.jit(lambda z, w: jxp.expectile(z, 0.9, weights=w, axis=axis)).lower(z, z).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < np.prod(shape) // 10
 
 
 @needs_kernel
-@pytest.mark.parametrize(("shape", "axis"), [((1024, 512), 1), ((2**14, 32), 0)])
+@pytest.mark.parametrize(("shape", "axis"), [((1024, 512), 1), ((1024, 512), 0), ((2**14, 32), 0)])
 @pytest.mark.optimised
 def test_an_absent_point_takes_a_byte(shape, axis):
     function = jax.jit(lambda z: jxp.expectile(z, 0.9, axis=axis, nan_policy="omit"))
@@ -121,12 +125,13 @@ def test_an_absent_point_takes_a_byte(shape, axis):
 
 @needs_kernel
 @pytest.mark.parametrize("axes", [(0, None), (None, 0), (0, 0), (2, 2)])
-def test_vmap_over_a_mask(axes):
+@pytest.mark.parametrize("along", [0, 1])
+def test_vmap_over_a_mask(axes, along):
     rng = np.random.default_rng(0)
     z, present = np.float32(rng.normal(size=(20, 20, 20))), rng.random((20, 20, 20)) < 0.7
     given = [array[0] if axis is None else array for array, axis in zip((z, present), axes, strict=True)]
-    masked = jax.vmap(lambda z, present: jxp.expectile(z, 0.9, where=present, axis=1), axes)
-    weighted = jax.vmap(lambda z, present: jxp.expectile(z, 0.9, weights=present * 1.0, axis=1), axes)
+    masked = jax.vmap(lambda z, present: jxp.expectile(z, 0.9, where=present, axis=along), axes)
+    weighted = jax.vmap(lambda z, present: jxp.expectile(z, 0.9, weights=present * 1.0, axis=along), axes)
     assert_allclose(masked(*given), weighted(*given), atol=1e-6)
 
 
@@ -153,6 +158,22 @@ def test_the_kernel_writes_the_gradient_of_a_sum_into_the_result(axis):
     compiled = function.lower(jnp.ones((1024, 512))).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 1024 * 512 // 10
     assert not re.search(r"\[1024,512\]\S* (fusion|copy|multiply)\(", compiled.as_text())
+
+
+@needs_kernel
+@pytest.mark.parametrize("axes", [(0, None), (None, 0)])
+def test_vmap_of_the_gradient_of_masked_columns(axes):
+    rng = np.random.default_rng(0)
+    arrays = np.float32(rng.normal(size=(3, 70, 19))), rng.random((3, 70, 19)) < 0.7
+    given = [array[0] if axis is None else array for array, axis in zip(arrays, axes, strict=True)]
+
+    def gradient(method):
+        slope = jax.grad(lambda z, kept: jxp.expectile(z, 0.9, where=kept, axis=0, method=method).sum())
+        return jax.jit(jax.vmap(slope, axes))
+
+    text = gradient("native").lower(*given).compile().as_text()
+    assert re.search(r"f32\[3,70,19\]\S*\) custom-call\(", text)
+    assert_allclose(gradient("native")(*given), gradient("streaming")(*given), rtol=1e-5)
 
 
 @needs_kernel

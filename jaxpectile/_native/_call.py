@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, export
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpectile._arguments import Shape
@@ -22,18 +22,31 @@ from jaxpectile._tails import Level, Root
 # transposition is quicker. Longer rows the kernel reads in place, or transposes itself.
 LONGEST_STRIDED_ROW = 2**13
 FEWEST_ADJACENT_ROWS = 8
+FEWEST_POINTS_IN_WEIGHTED_TABLE = 2**10  # for its gradient, which takes a while to set up
+SHORT_FLOATS = np.dtype(jnp.bfloat16), np.dtype(np.float16)
 
 
-def takes_as_stored(shape: Shape, axes_after: int) -> bool:
+def _takes_as_stored(shape: Shape, axes_after: int) -> bool:
     """For rows of this shape, whose points had `axes_after` axes after them in the caller's array."""
     adjacent_rows = math.prod(shape[-1 - axes_after : -1])
     return axes_after == 0 or shape[-1] > LONGEST_STRIDED_ROW or adjacent_rows >= FEWEST_ADJACENT_ROWS
 
 
-def _ffi_call(operands: tuple[Array, ...], shapes: list[Shape]) -> Callable[..., Sequence[Array]]:
+def gives_gradient(sample: Sample, axes_after: int) -> bool:
+    """Along a leading axis, weights must lie as the points do, or be shared by all the columns of a table."""
+    shape, columns = sample.values.shape, slice(-1 - axes_after, -1)
+    if sample.weights is None or axes_after == 0:
+        return _takes_as_stored(shape, axes_after)
+    own, points = sample.weights.shape[columns], math.prod(shape[-1 - axes_after :])
+    if export.is_symbolic_dim(points) or points < FEWEST_POINTS_IN_WEIGHTED_TABLE:
+        return False
+    return (own == shape[columns] or math.prod(own) == 1) and _takes_as_stored(shape, axes_after)
+
+
+def _ffi_call(operands: tuple[Array, ...], shapes: list[Shape], dtype: Any) -> Callable[..., Sequence[Array]]:
     """Inside a shard_map, XLA's operands and results must all vary over the same mesh axes."""
     operands = varying_alike(operands)
-    types = [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in shapes]
+    types = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
     if varying := jax.typeof(operands[0]).manual_axis_type.varying:
         whole = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec())
         manual = jax.sharding.ManualAxisType(varying=varying)
@@ -51,14 +64,14 @@ def _run(
 ) -> list[Array]:
     """The kernel's results, which have `widths` numbers for each row, on their last axes."""
     batch = sample.values.shape[:-1]
-    axes_after = axes_after if takes_as_stored(sample.values.shape, axes_after) else 0
+    axes_after = axes_after if _takes_as_stored(sample.values.shape, axes_after) else 0
     axis, before = -1 - axes_after, len(batch) - axes_after
     levels = jnp.concatenate(level).reshape(*(1 for _ in batch), 2 * level.alpha.size)
     given = (levels if unused is None else unused for unused in (*sample, levels, *others))
     operands = tuple(jnp.moveaxis(array, -1, axis) for array in given)
     shapes = [(*batch[:before], width, *batch[before:]) for width in widths]
 
-    call = _ffi_call(operands, shapes)
+    call = _ffi_call(operands, shapes, levels.dtype)
     results = call(axes_after=np.int64(axes_after), weighted=sample.weights is not None, **options)
     return [jnp.moveaxis(result, axis, -1) for result in results]
 
@@ -77,11 +90,21 @@ def _solve(
     return _run(sample, level, (start,), widths, axes_after, **options)
 
 
-def _in_bytes(masked: Sample, axes_after: int) -> Sample:
-    in_lanes = axes_after and masked.values.shape[-1] <= LONGEST_STRIDED_ROW
-    if in_lanes or masked.weights is None or masked.weights.shape != masked.values.shape:
-        return masked
-    return Sample(masked.values, masked.weights.astype(np.uint8))
+class Packing(NamedTuple):
+    """The types from which a sample was widened. The kernel takes some, and XLA then drops the widening."""
+
+    values: np.dtype | None = None
+    weights: np.dtype | None = None  # bool for a mask
+
+    def of(self, sample: Sample) -> Sample:
+        """Weights that rows share are few, and stay as they are."""
+        values, weights = sample
+        if weights is not None and weights.shape == values.shape:
+            if self.weights == np.dtype(bool):
+                weights = weights.astype(np.uint8)
+            elif self.weights in SHORT_FLOATS and values.dtype == np.float32:
+                weights = weights.astype(self.weights)
+        return Sample(values.astype(self.values) if self.values in SHORT_FLOATS else values, weights)
 
 
 def native_root(
@@ -92,7 +115,7 @@ def native_root(
     max_steps: int | None,
     slope: bool,
     axes_after: int,
-    masked: bool,
+    packing: Packing,
 ) -> Root:
     """Solves every row and level.
 
@@ -100,10 +123,8 @@ def native_root(
         start: None lets the kernel pick a strategy and not count steps. NaN asks for the mean.
         axes_after: How many axes followed the sample's in the caller's array. Moving it back there
             cancels the transposition that brought it last, so the kernel gets the array as stored.
-        masked: Whether each weight is 0 or 1. They then go as bytes, unless the rows share them
-            or lie along a short leading axis.
     """
-    sample = _in_bytes(sample, axes_after) if masked else sample
+    sample = packing.of(sample)
     fields = 5 if start is not None else 3 if slope else 1
     (results,) = _solve(sample, level, start, (fields * level.alpha.size,), axes_after, slope, max_steps)
     value, *rest = jnp.split(results, fields, axis=-1)
@@ -113,10 +134,10 @@ def native_root(
     return Root(value, gamma, tie_share, steps.astype(jnp.int32), converged.astype(bool))
 
 
-def native_gradient(sample: Sample, level: Level, axes_after: int, masked: bool) -> tuple[Array, Array]:
-    """The expectile of each row at one level, and its gradient. With weights, `axes_after` must be 0."""
-    sample = _in_bytes(sample, axes_after) if masked else sample
-    results, gradient = _solve(sample, level, None, (3, sample.values.shape[-1]), axes_after, slope=True)
+def native_gradient(sample: Sample, level: Level, axes_after: int, packing: Packing) -> tuple[Array, Array]:
+    """The expectile of each row at one level, and its gradient. See `gives_gradient`."""
+    widths = 3, sample.values.shape[-1]
+    results, gradient = _solve(packing.of(sample), level, None, widths, axes_after, slope=True)
     return results[..., :1], gradient
 
 
@@ -129,10 +150,10 @@ def native_pullback(
     in_points: bool,
     in_weights: bool,
     axes_after: int,
-    masked: bool,
+    packing: Packing,
 ) -> list[Array]:
     """The gradients that are asked for, each with the shape of the values."""
-    sample = _in_bytes(sample, axes_after) if masked and not in_weights else sample
+    sample = packing.of(sample)
     roots = jnp.concatenate((root.value, root.slope, root.tie_share), axis=-1)
     widths = sample.values.shape[-1:] * (in_points + in_weights)
     return _run(sample, level, (cotangent, roots), widths, axes_after, in_points=in_points)

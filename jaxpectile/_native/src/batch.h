@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "iteration.h"
+#include "packed.h"
 
 namespace jaxpectile {
 
@@ -27,7 +28,8 @@ struct Batch {
     Offsets stride;
   };
 
-  std::array<T*, kOperands> data;
+  std::array<T*, kOperands> data;     // null for a packed operand
+  std::array<Source<T>, 2> packed{};  // the values and the weights, where they are that
   Offsets stride{};                   // along the sample's axis
   std::vector<Dimension> dimensions;  // the others, merged where they can be
   Size rows = 1, length, levels, fields;
@@ -52,6 +54,8 @@ struct Batch {
     for (Dimension& dimension : dimensions)
       if (dimensions[0].size < std::min<Size>(dimension.size, kWidth<T>)) std::swap(dimensions[0], dimension);
   }
+
+  void set_packed(Operand operand, Source<T> source) { data[operand] = nullptr, packed[operand] = source; }
 
   void add(const Dimension& dimension) {
     rows *= dimension.size;
@@ -81,6 +85,8 @@ struct Batch {
   Batch part(const Offsets& first, Size count) const {
     Batch some = *this;
     for (int o = 0; o < kOperands; ++o) some.data[o] = data[o] && (o != kGradient || contiguous()) ? data[o] + first[o] : nullptr;
+    for (const Operand o : {kValues, kWeights})
+      if (packed[o].is_packed()) some.packed[o] = packed[o] + first[o];
     some.rows = count, some.dimensions = {{count, dimensions[0].stride}};
     return some;
   }
@@ -88,6 +94,7 @@ struct Batch {
   INLINE T& at(Operand operand, const Offsets& row, Size i) const {
     return data[operand][row[operand] + i * stride[operand]];
   }
+  INLINE Source<T> source(Operand operand) const { return packed[operand].is_packed() ? packed[operand] : Source<T>{data[operand]}; }
   INLINE Level<T> level(const Offsets& row, Size k) const {
     return {at(kLevels, row, k), at(kLevels, row, levels + k)};
   }
@@ -99,17 +106,25 @@ struct Batch {
   }
   bool wants_gradient() const { return data[kGradient] != nullptr; }
   bool contiguous() const { return length == 1 || (stride[kValues] == 1 && (!P::weighted || stride[kWeights] == 1)); }
+  bool is_packed() const { return packed[kValues].is_packed() || packed[kWeights].is_packed(); }
+  bool shares_weights() const { return P::weighted && dimensions[0].stride[kWeights] == 0; }
 
-  // The row in place where it is contiguous, and otherwise copied to `spare`.
+  // The row in place where it is contiguous and plain, and otherwise copied to `spare`.
   INLINE P points(const Offsets& row, Storage<P>& spare) const {
-    if (contiguous()) return {&at(kValues, row, 0), P::weighted ? &at(kWeights, row, 0) : nullptr, length};
+    if (contiguous() && !is_packed()) return {&at(kValues, row, 0), P::weighted ? &at(kWeights, row, 0) : nullptr, length};
     gather(row, spare);
     return {spare.values, spare.weights, length};
   }
 
-  void gather(const Offsets row, Storage<P>& spare) const {
+  // Of a contiguous row.
+  StoredPoints<P> stored_points(const Offsets& row) const {
+    return {source(kValues) + row[kValues], P::weighted ? source(kWeights) + row[kWeights] : Source<T>{}, length};
+  }
+
+  OUT_OF_LINE void gather(const Offsets row, Storage<P>& spare) const {
     if (spare.size != length) spare = Storage<P>(length);
-    for (Size i = 0; i < length; ++i) spare.set(i, at(kValues, row, i), P::weighted ? at(kWeights, row, i) : 1);
+    (source(kValues) + row[kValues]).copy_to(spare.values, length, stride[kValues]);
+    if constexpr (P::weighted) (source(kWeights) + row[kWeights]).copy_to(spare.weights, length, stride[kWeights]);
   }
 
   template <class V>

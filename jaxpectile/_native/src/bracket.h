@@ -3,6 +3,7 @@
 // runs on those. An iterate that leaves the bracket costs another read, never accuracy.
 #pragma once
 
+#include "packed.h"
 #include "pilot.h"
 #include "sieve.h"
 #include "start.h"
@@ -50,7 +51,7 @@ class Bracket {
   static constexpr Size kRanks = 512;      // sorted points that place the bracket
   static constexpr Size kReach = 8;        // the bracket spans this many of them on either side
 
-  P points;
+  StoredPoints<P> points;
   const Threads& threads;
   Size finer;  // a very long row affords a larger subsample, and so a bracket this many times narrower
   Storage<P> subsample;
@@ -62,8 +63,8 @@ class Bracket {
   Storage<P> shelf;
   std::vector<Storage<P>> overflow;  // for the chunks that found the shelf full
 
-  Tails<T> read_chunk(const P& chunk, P& inside) const {
-    return pairwise<V>(chunk, [&](const P& block) { return read_block<V>(block, flanks.low, flanks.high, inside); });
+  Tails<T> read_chunk(const StoredPoints<P>& chunk, const P& unpacked, P& inside) const {
+    return pairwise<V>(chunk, [&](const auto& block) { return read_block<V>(block.plain(unpacked), flanks.low, flanks.high, inside); });
   }
 
   // Choosing the ends by rank bounds what is kept, and leaves heavy ties outside.
@@ -75,10 +76,10 @@ class Bracket {
     std::atomic<Size> shelved{0};
     std::vector<Tails<T>> outside(kept.size());
     threads.share(kept.size(), [&](const auto& next) {
-      const Storage<P> room(kChunk + kLanes<V>);
+      const Storage<P> room(kChunk + kLanes<V>), unpacked(kBlock<V> + kLanes<V>);
       for (Size c; next(c);) {
         P inside = room.slice(0, 0);
-        outside[c] = read_chunk(points.slice(c * kChunk, std::min(points.size, (c + 1) * kChunk)), inside);
+        outside[c] = read_chunk(points.slice(c * kChunk, std::min(points.size, (c + 1) * kChunk)), unpacked, inside);
         const Size end = shelved += inside.size;
         kept[c] = end <= shelf.size ? shelf.slice(end - inside.size, end) : P(overflow[c] = Storage<P>(inside.size));
         copy(inside, kept[c]);
@@ -100,13 +101,13 @@ class Bracket {
   }
 
  public:
-  Bracket(const P& row, const Threads& pool)
+  Bracket(const StoredPoints<P>& row, const Threads& pool)
       : points(row), threads(pool), finer(std::max<Size>(Size(std::sqrt(row.size >> 25)), 1)),
         subsample(std::min(divide_up(row.size, 32 * kRun), 4096 * finer * finer) * kRun),
         ranks(sorted_pilot(row, kRanks * finer)), shelf(row.size / (16 * finer)) {
     for (Size runs = subsample.size / kRun, i = 0; i < runs; ++i) {
       const Size from = scattered(i, runs, points.size - kRun + 1);
-      copy(points.slice(from, from + kRun), subsample.slice(i * kRun, (i + 1) * kRun));
+      points.slice(from, from + kRun).copy_to(subsample.slice(i * kRun, (i + 1) * kRun));
     }
   }
 

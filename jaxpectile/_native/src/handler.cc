@@ -1,6 +1,6 @@
 // The entry points: XLA's handler, and what the loader asks before it registers that.
 #include "pullback.h"
-#include "strategy.h"
+#include "solve.h"
 #include "xla/ffi/api/ffi.h"
 
 #if defined(__GNUC__) && defined(__x86_64__)
@@ -21,21 +21,26 @@ namespace {
 namespace ffi = xla::ffi;
 using Buffers = std::array<ffi::AnyBuffer, kOperands>;
 
-// Calls `work(batch, threads, mask)` for the batch in the buffers. `axes_after` counts the axes that follow the sample's,
-// because vmap adds axes in front. The weights may be bytes, which go as the mask.
+Format format_of(Operand operand, ffi::DataType type, bool single) {
+  if (operand == kWeights && type == ffi::U8) return Format::kMask;
+  if (operand > kWeights || !single) return Format::kPlain;
+  return type == ffi::BF16 ? Format::kBfloat16 : type == ffi::F16 ? Format::kFloat16 : Format::kPlain;
+}
+
+// Gives `work(batch, threads)` for the batch in the buffers. `axes_after` counts the axes that follow the sample's,
+// because vmap adds axes in front.
 template <class Work>
 ffi::Error on_batch(ffi::ThreadPool& pool, const Buffers& buffers, Size axes_after, bool weighted, Request request, const Work& work) {
-  const bool single = buffers[kValues].element_type() == ffi::F32;
+  const bool single = buffers[kValues].element_type() != ffi::F64;
   const Size axis = Size(buffers[kValues].dimensions().size()) - 1 - axes_after;
-  const bool masked = weighted && buffers[kWeights].element_type() == ffi::U8;
+  const auto format = [&](int o) { return o == kWeights && !weighted ? Format::kPlain : format_of(Operand(o), buffers[o].element_type(), single); };
   std::array<Shape, kOperands> shapes;
   for (int o = 0; o < kOperands; ++o) {
     shapes[o].assign(buffers[o].dimensions().begin(), buffers[o].dimensions().end());
-    const bool is_mask = o == kWeights && masked;
-    if ((!is_mask && buffers[o].element_type() != (single ? ffi::F32 : ffi::F64)) || buffers[o].element_count() == 0 ||
-        shapes[o].size() != shapes[0].size() || axis < 0)
+    if ((format(o) == Format::kPlain && buffers[o].element_type() != (single ? ffi::F32 : ffi::F64)) ||
+        buffers[o].element_count() == 0 || shapes[o].size() != shapes[0].size() || axis < 0)
       return ffi::Error::InvalidArgument(
-          "jaxpectile: the kernel needs non-empty operands of one rank and, except for a mask, one float type");
+          "jaxpectile: the kernel needs non-empty operands of one rank and, except for a mask or 16-bit points, one float type");
   }
   const Threads threads{std::max<Size>(pool.num_threads(), 1),
                         [&pool](std::function<void()> task) { pool.Schedule(std::move(task)); }};
@@ -43,30 +48,31 @@ ffi::Error on_batch(ffi::ThreadPool& pool, const Buffers& buffers, Size axes_aft
     using T = typename decltype(points)::Real;
     std::array<T*, kOperands> data;
     for (int o = 0; o < kOperands; ++o) data[o] = static_cast<T*>(buffers[o].untyped_data());
-    const auto* const mask = masked ? reinterpret_cast<std::uint8_t*>(std::exchange(data[kWeights], nullptr)) : nullptr;
-    work(Batch<decltype(points)>(data, shapes, axis, request), threads, mask);
+    Batch<decltype(points)> batch(data, shapes, axis, request);
+    for (const Operand o : {kValues, kWeights})
+      if (format(o) != Format::kPlain) batch.set_packed(o, {data[o], format(o)});
+    return work(std::move(batch), threads);
   };
   try {
-    if (single) weighted ? run(Points<float, true>{}) : run(Points<float, false>{});
-    else weighted ? run(Points<double, true>{}) : run(Points<double, false>{});
+    if (single) return weighted ? run(Points<float, true>{}) : run(Points<float, false>{});
+    return weighted ? run(Points<double, true>{}) : run(Points<double, false>{});
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxpectile: out of memory in the CPU kernel");
   }
-  return ffi::Error::Success();
 }
 
-// A second result asks for the gradient. That needs one level and `slope`, and with weights the last axis.
+// A second result asks for the gradient. That needs one level and `slope`.
 ffi::Error expectile(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer weights, ffi::AnyBuffer levels,
                      ffi::AnyBuffer starts, ffi::Result<ffi::AnyBuffer> results, ffi::RemainingRets more,
                      std::int64_t axes_after, std::int64_t max_steps, bool weighted, bool slope, bool from_starts) {
   if (results->element_count() == 0) return ffi::Error::Success();
-  if (!more.empty() && weighted && axes_after != 0)
-    return ffi::Error::InvalidArgument("jaxpectile: the kernel's gradient needs weights on the last axis");
   const Buffers buffers{values, weights, levels, starts, *results, more.empty() ? *results : **more.get<ffi::AnyBuffer>(0)};
   const Request request{slope, int(std::min<Size>(max_steps, kMaxPasses))};
-  return on_batch(pool, buffers, axes_after, weighted, request, [&](auto batch, const Threads& threads, const std::uint8_t* mask) {
+  return on_batch(pool, buffers, axes_after, weighted, request, [&](auto batch, const Threads& threads) {
     if (more.empty()) batch.data[kGradient] = nullptr;
-    solve_batch(std::move(batch), threads, from_starts, mask);
+    if (batch.wants_gradient() && !can_write_gradient(batch))
+      return ffi::Error::InvalidArgument("jaxpectile: the kernel cannot write the gradient of these values or weights");
+    return solve_batch(batch, threads, from_starts), ffi::Error::Success();
   });
 }
 
@@ -77,10 +83,11 @@ ffi::Error pullback(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer 
   if (first->element_count() == 0) return ffi::Error::Success();
   void* const second = more.empty() ? nullptr : (*more.get<ffi::AnyBuffer>(0))->untyped_data();
   const Buffers buffers{values, weights, levels, cotangents, roots, *first};
-  return on_batch(pool, buffers, axes_after, weighted, Request{}, [&](auto batch, const Threads& threads, const std::uint8_t* mask) {
+  return on_batch(pool, buffers, axes_after, weighted, Request{}, [&](auto batch, const Threads& threads) {
     using T = typename decltype(batch)::T;
     T* const own = batch.data[kGradient];
-    pull_back(std::move(batch), in_points ? Gradients<T>{own, static_cast<T*>(second)} : Gradients<T>{nullptr, own}, threads, mask);
+    pull_back(std::move(batch), in_points ? Gradients<T>{own, static_cast<T*>(second)} : Gradients<T>{nullptr, own}, threads);
+    return ffi::Error::Success();
   });
 }
 

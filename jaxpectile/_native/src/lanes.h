@@ -8,11 +8,11 @@
 namespace jaxpectile {
 
 // Loads a vector from each of a vector's rows, and stores the first `count` points of them all.
-template <class T>
-INLINE void transpose_points(const T* from, Size spacing, T* to, Size count) {
+template <class E, class T>
+INLINE void transpose_points(const E* from, Size spacing, T* to, Size count) {
   constexpr int width = kWidth<T>;
   Vector<T> square[width];
-  UNROLL for (int j = 0; j < width; ++j) square[j] = load<Vector<T>>(from + j * spacing);
+  UNROLL for (int j = 0; j < width; ++j) square[j] = load_as<Vector<T>>(from + j * spacing);
   transpose(square);
   UNROLL for (int j = 0; j < width; ++j) {
     if (j == count) break;
@@ -22,15 +22,14 @@ INLINE void transpose_points(const T* from, Size spacing, T* to, Size count) {
 
 // Copies one operand of at most a vector's rows, so that vector i holds point i of each.
 // Spare lanes repeat the last row.
-template <class P, class T = typename P::Real>
-void transpose_to_lanes(const Group<P>& group, Operand operand, T* to) {
+template <class P, class E, class T>
+void transpose_to_lanes(const Group<P>& group, Operand operand, const E* from, T* to) {
   using V = Vector<T>;
   constexpr int width = kWidth<T>;
   const Size length = group.batch.length, stride = group.batch.stride[operand], spacing = group.spacing(operand);
-  const T* const from = &group.batch.at(operand, group.first, 0);
   const bool by_vectors = stride == 1 && group.count == width;
   if (spacing == 0) {
-    for (Size i = 0; i < length; ++i) store(to + i * width, splat<V>(from[i * stride]));
+    for (Size i = 0; i < length; ++i) store(to + i * width, splat<V>(load_as<T>(from + i * stride)));
   } else if (by_vectors && length >= width) {
     for (Size next = 0; next < length; next += width) {
       const Size i = std::min(next, length - width);
@@ -40,8 +39,8 @@ void transpose_to_lanes(const Group<P>& group, Operand operand, T* to) {
     transpose_points(from, spacing, to, length);  // reads beyond each row, but not beyond the last of all
   } else {
     for (int j = 0; j < width; ++j) {
-      const T* const row = from + std::min(j, group.count - 1) * spacing;
-      for (Size i = 0; i < length; ++i) to[i * width + j] = row[i * stride];
+      const E* const row = from + std::min(j, group.count - 1) * spacing;
+      for (Size i = 0; i < length; ++i) to[i * width + j] = load_as<T>(row + i * stride);
     }
   }
 }
@@ -57,26 +56,30 @@ class Panels {
   Size size = 0, pitch = 0;
 
   // Copies `Tile` points of each row in the first panels, and asks for the next tile and its place.
-  template <int Tile>
-  INLINE void copy_across(const T* from, Size stride, int panels, T* to) const {
+  template <int Tile, class E>
+  INLINE void copy_across(const E* from, Size stride, int panels, T* to) const {
     const Size apart = pitch;
     for (int p = 0; p < panels; ++p, from += width, to += apart)
       UNROLL for (int j = 0; j < Tile; ++j) {
-        if (p * sizeof(Vector<T>) % kCacheLine == 0) prefetch(from + j * stride, Tile * stride * Size(sizeof(T)));
+        if (p * width * sizeof(E) % kCacheLine == 0) prefetch(from + j * stride, Tile * stride * Size(sizeof(E)));
         if (j * sizeof(Vector<T>) % kCacheLine == 0) prefetch<true>(to + j * width, Tile * Size(sizeof(Vector<T>)));
-        store(to + j * width, load<Vector<T>>(from + j * stride));
+        store(to + j * width, load_as<Vector<T>>(from + j * stride));
       }
   }
 
-  void fill(const Group<P>& group, Operand operand, T* to) const {
+  template <class E>
+  void fill(const Group<P>& group, Operand operand, const E* from, T* to) const {
     // Rows that lie side by side are copied many cache lines at a time, as memory prefers.
     const int whole = group.spacing(operand) == 1 ? group.count / width : 0;
     const Size stride = group.batch.stride[operand], length = group.batch.length;
-    const T* const from = &group.batch.at(operand, group.first, 0);
-    Size i = 0;
+      Size i = 0;
     for (; i + kTile <= length && whole; i += kTile) copy_across<kTile>(from + i * stride, stride, whole, to + i * width);
     for (; i < length && whole; ++i) copy_across<1>(from + i * stride, stride, whole, to + i * width);
-    for (int p = whole; p * width < group.count; ++p) transpose_to_lanes(group.part(p * width, width), operand, to + p * pitch);
+    for (int p = whole; p * width < group.count; ++p)
+      transpose_to_lanes(group.part(p * width, width), operand, from + p * width * group.spacing(operand), to + p * pitch);
+  }
+  INLINE void fill(const Group<P>& group, Operand operand, T* to) const {
+    group.batch.source(operand).visit([&](auto* first) { fill(group, operand, first + group.first[operand], to); });
   }
 
  public:

@@ -41,7 +41,7 @@ class Leftovers {
       const Group<P> rows = group.part(begin, kRowsInLine);
       Batch<P> part = group.batch.part(rows.first, rows.count);
       if (!has_leftovers(part)) continue;
-      stage.take(part, nullptr, alone);
+      stage.take(part, alone);
       finish_each({part, Offsets{}, rows.count, group.incomplete});
     }
   }

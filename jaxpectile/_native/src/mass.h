@@ -24,6 +24,12 @@ struct TotalPass {
   INLINE Total<V> sums(Size) const { return {total.whole}; }
 };
 
+// What to multiply weights by, given their total. One that is not finite has overflowed.
+template <class T>
+INLINE T scale_for_total(T total) {
+  return total >= 1 && total <= T(0x1p32) ? 1 : scale_to(max(min(total, Limits<T>::max()), Limits<T>::min()), 16);
+}
+
 template <class T>
 struct Mass {
   T scale = 1, total;  // of the weights times `scale`
@@ -31,8 +37,7 @@ struct Mass {
   Mass(T* first, Size size) {
     const Points<T, false> weights{first, nullptr, size};
     total = sweep<TotalPass>(weights, scale).sum;
-    if (total >= 1 && total <= T(0x1p32)) return;
-    scale = scale_to(min(max(total, Limits<T>::min()), Limits<T>::max()), 16);
+    scale = scale_for_total(total);
     total = std::isinf(total) ? sweep<TotalPass>(weights, scale).sum : total * scale;
   }
 };

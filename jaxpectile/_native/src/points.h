@@ -63,12 +63,6 @@ void copy(const Points<T, Weighted>& from, const Points<T, Weighted>& to) {
   if constexpr (Weighted) std::memcpy(to.weights, from.weights, from.size * sizeof(T));
 }
 
-// A mask's bytes become weights.
-template <class E, class T>
-INLINE void convert(const E* __restrict from, T* __restrict to, Size count) {
-  for (Size i = 0; i < count; ++i) to[i] = from[i];
-}
-
 // Points that own their memory: uninitialised, and aligned to a cache line.
 template <class P>
 struct Storage : P {

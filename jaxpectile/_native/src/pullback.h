@@ -142,15 +142,15 @@ void pull_back_columns(Batch<P> part, const Offsets& first, const Gradients<T>& 
     if (gradients[what]) copy_back(rows[what], pitch, gradients[what] + first[kGradient], stride, part.rows, part.length, threads);
 }
 
-// A `mask` stands in for the weights.
 template <class P, class T = typename P::Real>
-void pull_back(Batch<P> batch, const Gradients<T>& gradients, const Threads& threads, const std::uint8_t* mask = nullptr) {
+void pull_back(Batch<P> batch, const Gradients<T>& gradients, const Threads& threads) {
   for (T* const gradient : gradients)
     if (gradient) spare_page_faults(gradient, batch.rows * batch.length * Size(sizeof(T)));
-  if (!mask && batch.contiguous()) return pull_back_in_place(batch, gradients, threads);
+  if (!batch.is_packed() && batch.contiguous()) return pull_back_in_place(batch, gradients, threads);
   batch.put_adjacent_rows_first();
-  by_parts(batch, mask, threads, [&](const Batch<P>& part, const Offsets& first, const Threads& inner) {
-    if (batch.contiguous()) pull_back_in_place(part, {gradients[kInPoints] + first[kGradient], nullptr}, inner);
+  by_parts(batch, threads, [&](const Batch<P>& part, const Offsets& first, const Threads& inner) {
+    const auto own = [&](Moving what) { return gradients[what] ? gradients[what] + first[kGradient] : nullptr; };
+    if (batch.contiguous()) pull_back_in_place(part, {own(kInPoints), own(kInWeights)}, inner);
     else pull_back_columns(part, first, gradients, inner);
   });
 }

@@ -1,5 +1,5 @@
 // For rows that no strategy reads as they lie: along a leading axis, long ones that columns.h does not take and any that
-// need a pullback; and those whose weights are a mask of bytes. A few at a time are copied to plain rows, in memory that the
+// need a pullback; and most packed ones along the last. A few at a time are copied to plain rows, in memory that the
 // next few use again. A part of a long table is a cache line wide, so a narrower table is copied whole.
 #pragma once
 
@@ -16,8 +16,10 @@ struct Grid {
   const E* first;
   Size stride, spacing;  // between points, and between rows
 
-  INLINE const E& at(Size row, Size i) const { return first[row * spacing + i * stride]; }
+  INLINE const E* at(Size row, Size i) const { return first + row * spacing + i * stride; }
 };
+template <class E>
+Grid(const E*, Size, Size) -> Grid<E>;
 
 // Copies the points from `begin` to `end` to rows `pitch` apart. Tiles keep the lines that rows share in cache.
 template <class E, class T>
@@ -25,14 +27,14 @@ void copy_points(const Grid<E> from, T* to, Size pitch, Size rows, Size begin, S
   using V = Vector<T>;
   constexpr Size width = kWidth<T>, kTile = 64;
   if (from.stride == 1) {
-    for (Size row = 0; row < rows; ++row) convert(&from.at(row, begin), to + row * pitch + begin, end - begin);
+    for (Size row = 0; row < rows; ++row) unpack(from.at(row, begin), to + row * pitch + begin, end - begin);
     return;
   }
   for (Size tile = begin; tile < end; tile += kTile) {
     const Size last = std::min(end, tile + kTile);
     if (from.spacing != 1 || rows < width || last - tile < width) {
       for (Size row = 0; row < rows; ++row)
-        UNROLL for (Size i = tile; i < last; ++i) to[row * pitch + i] = from.at(row, i);
+        UNROLL for (Size i = tile; i < last; ++i) to[row * pitch + i] = load_as<T>(from.at(row, i));
       continue;
     }
     for (Size next = 0; next < rows; next += width)
@@ -40,8 +42,8 @@ void copy_points(const Grid<E> from, T* to, Size pitch, Size rows, Size begin, S
         const Size i = std::min(at, last - width);
         V square[width];
         UNROLL for (int j = 0; j < width; ++j) {
-          prefetch(&from.at(row, i + j), kTile * from.stride * Size(sizeof(E)));
-          square[j] = load_as<V>(&from.at(row, i + j));
+          prefetch(from.at(row, i + j), kTile * from.stride * Size(sizeof(E)));
+          square[j] = load_as<V>(from.at(row, i + j));
         }
         transpose(square);
         UNROLL for (int j = 0; j < width; ++j) store(to + (row + j) * pitch + i, square[j]);
@@ -69,28 +71,33 @@ Size pitch_for(Size length) {
   return (divide_up(length, line) | 1) * line;
 }
 
-// Copies one operand of a part to `room`, and points the part there. Rows that share it share the copy.
-template <class P, class E, class T = typename P::Real>
-void stage(Batch<P>& part, Operand operand, const E* first, Storage<Points<T, false>>& room, const Threads& threads) {
+// Copies one operand of a part to `room`, and points the part there, unless it is plain rows already.
+// Rows that share it share the copy.
+template <class P, class T = typename P::Real>
+void stage(Batch<P>& part, Operand operand, Storage<Points<T, false>>& room, const Threads& threads) {
+  const Source<T> source = part.source(operand);
+  const Size stride = part.stride[operand];
+  if (stride <= 1 && !source.is_packed()) return;
   Size& spacing = part.dimensions[0].stride[operand];
-  const Size rows = spacing == 0 ? 1 : part.rows;
-  const Size pitch = part.stride[operand] > 1 ? pitch_for<T>(part.length) : part.length;
+  const Size rows = spacing == 0 ? 1 : part.rows, pitch = stride > 1 ? pitch_for<T>(part.length) : part.length;
   if (room.size < rows * pitch) room = Storage<Points<T, false>>(rows * pitch);
-  const Grid<E> from{first, part.stride[operand], spacing};
-  const Size points = divide_up(kPointsInCopy, rows * 256) * 256;
-  threads.for_ranges(part.length, points, [&](Size begin, Size end) { copy_points(from, room.values, pitch, rows, begin, end); });
-  part.data[operand] = room.values, part.stride[operand] = 1, spacing = spacing == 0 ? 0 : pitch;
+  if (stride <= 1 && rows > 1 && spacing == pitch) {
+    source.copy_to(room.values, rows * pitch);
+  } else {
+    threads.for_ranges(part.length, divide_up(kPointsInCopy, rows * 256) * 256, [&](Size begin, Size end) {
+      source.visit([&](auto* first) { copy_points(Grid{first, stride, spacing}, room.values, pitch, rows, begin, end); });
+    });
+  }
+  part.data[operand] = room.values, part.packed[operand] = {}, part.stride[operand] = 1, spacing = spacing == 0 ? 0 : pitch;
 }
 
 template <class P, class T = typename P::Real>
 struct Stage {
   Storage<Points<T, false>> values, weights;
 
-  // Copies whichever operands of the part are no plain rows. A `mask` stands in for its weights.
-  void take(Batch<P>& part, const std::uint8_t* mask, const Threads& threads) {
-    if (part.stride[kValues] > 1) stage<P, T>(part, kValues, part.data[kValues], values, threads);
-    if (mask) stage(part, kWeights, mask, weights, threads);
-    else if (P::weighted && part.stride[kWeights] > 1) stage<P, T>(part, kWeights, part.data[kWeights], weights, threads);
+  void take(Batch<P>& part, const Threads& threads) {
+    stage(part, kValues, values, threads);
+    if constexpr (P::weighted) stage(part, kWeights, weights, threads);
   }
 };
 
@@ -104,8 +111,7 @@ Size rows_in_part(const Batch<P>& batch) {
 
 // Calls `solve(part, first row, threads)` for each part that is `wanted`.
 template <class P, class Solve>
-void by_parts(const Batch<P>& batch, const std::uint8_t* mask, const Threads& threads, const Solve& solve,
-              bool (*wanted)(const Batch<P>&) = nullptr) {
+void by_parts(const Batch<P>& batch, const Threads& threads, const Solve& solve, bool (*wanted)(const Batch<P>&) = nullptr) {
   const Size at_once = rows_in_part(batch), run = batch.dimensions[0].size;
   const Size parts_in_run = divide_up(run, at_once), parts = batch.rows / run * parts_in_run;
   const auto split = threads.split(parts, std::min(at_once, run) * batch.length >= 2 * kPointsInCopy);
@@ -116,7 +122,7 @@ void by_parts(const Batch<P>& batch, const std::uint8_t* mask, const Threads& th
       const Offsets first = batch.locate(number / parts_in_run * run + begin);
       Batch<P> part = batch.part(first, std::min(at_once, run - begin));
       if (wanted && !wanted(part)) continue;
-      stage.take(part, mask ? mask + first[kWeights] : nullptr, split.inner);
+      stage.take(part, split.inner);
       solve(part, first, split.inner);
     }
   });

@@ -71,10 +71,11 @@ void by_rows(const Batch<P>& batch, const Threads& threads, const Solve& solve) 
   });
 }
 
+// Rows this long are contiguous, or have been copied.
 template <class P>
 void by_bracket(const Batch<P>& batch, const Threads& threads) {
   by_rows(batch, threads, [&](const Offsets& row, Storage<P>& spare, const Threads& inner) {
-    Bracket<P> bracket(batch.points(row, spare), inner);
+    Bracket<P> bracket(batch.stored_points(row), inner);
     for (Size k = 0; k < batch.levels; ++k) {
       const auto level = batch.level(row, k);
       batch.write(row, k, level.interior() ? bracket.solve(level, batch.request) : Root<typename P::Real>{});
@@ -99,24 +100,17 @@ void by_bins(const Batch<P>& batch, const Threads& threads) {
   });
 }
 
-// Cuts each table evenly into slabs of whole cache lines, narrower where more levels keep points. Only the rescue takes a copy.
+// Slabs are narrower where more levels keep points. Only the rescue takes a copy.
 template <class P>
-void by_columns(const Batch<P>& batch, const std::uint8_t* mask, const Threads& threads) {
-  constexpr Size kBracketsInSlab = 2048, kLine = kCacheLine / sizeof(typename P::Real);
-  const Size run = batch.dimensions[0].size, slabs_in_run = divide_up(run * batch.levels, kBracketsInSlab);
-  const Size slabs = batch.rows / run * slabs_in_run;
-  const auto edge = [&](Size slab) { return slab == slabs_in_run ? run : run * slab / slabs_in_run / kLine * kLine; };
-  const auto split = threads.split(slabs, edge(1) * batch.length >= 4 * kPointsInTask);
+void by_columns(const Batch<P>& batch, const Threads& threads) {
+  constexpr Size kBracketsInSlab = 2048;
   const auto finish = [](const Batch<P>& part, const Offsets&, const Threads& inner) {
     by_rows(part, inner, [&](const Offsets& row, Storage<P>& spare, const Threads& own) {
       if (is_left_over(part, row)) rescue(part, row, spare, own, false);
     });
   };
-  split.outer.for_each(slabs, [&](Size number) {
-    const Size begin = edge(number % slabs_in_run), end = edge(number % slabs_in_run + 1);
-    const Offsets first = batch.locate(number / slabs_in_run * run + begin);
-    const Slab<P> slab{batch.part(first, end - begin), mask ? mask + first[kWeights] : nullptr};
-    if (solve_columns(slab, split.inner)) by_parts<P>(slab, slab.mask, split.inner, finish, has_leftovers<P>);
+  by_slabs(batch, kBracketsInSlab / batch.levels, threads, [&](const Slab<P>& slab, const Offsets&, const Threads& inner) {
+    if (solve_columns(slab, inner)) by_parts(slab, inner, finish, has_leftovers<P>);
   });
 }
 
@@ -142,13 +136,13 @@ bool network_pays(const Batch<P>& batch) {
 // the levels, so with several it must be far longer. Beyond a few, the kept points could take as much memory as the table.
 // Vectors under 64 bytes make the reads dearer. They then need a larger table, and never beat a copy by much with shared weights.
 template <class P>
-bool columns_pay(const Batch<P>& batch, bool masked) {
+bool columns_pay(const Batch<P>& batch) {
   using T = typename P::Real;
   const Size length = batch.length, columns = batch.dimensions[0].size;
-  if (!forms_lines(batch, masked) || length <= kLongestStridedRow || bins_pay(batch)) return false;
+  if (!forms_lines(batch) || length <= kLongestStridedRow || bins_pay(batch)) return false;
   if (batch.levels > 1 && (batch.levels > 5 || length < kShortestBracketedRow)) return false;
   if (sizeof(Vector<T>) >= 64) return length >= 1 << 15 || columns < kWidth<T>;
-  if (P::weighted && batch.dimensions[0].stride[kWeights] == 0) return false;
+  if (batch.shares_weights()) return false;
   return length >= 1 << 17 || (length >= 1 << 15 && length * columns * Size(sizeof(T)) >= 1 << 24);
 }
 
@@ -174,18 +168,19 @@ void solve_in_place(const Batch<P>& batch, const Threads& threads, bool from_sta
   }
 }
 
-// A `mask` stands in for the weights.
+// Packed rows are widened by the copy to lanes along a short leading axis, and by the one read of a very long row.
 template <class P>
-void solve_batch(Batch<P> batch, const Threads& threads, bool from_starts, const std::uint8_t* mask = nullptr) {
-  if (batch.wants_gradient()) spare_page_faults(batch.data[kGradient], batch.rows * batch.length * Size(sizeof(typename P::Real)));
-  if (!mask && (batch.contiguous() || batch.length <= kLongestStridedRow)) return solve_in_place(batch, threads, from_starts);
+bool needs_no_staging(const Batch<P>& batch, bool from_starts) {
+  if (!batch.contiguous()) return batch.length <= kLongestStridedRow;
+  return !batch.is_packed() || (batch.length >= kShortestBracketedRow && !bins_pay(batch) && !from_starts && !batch.wants_gradient());
+}
+
+template <class P>
+void solve_rows(Batch<P> batch, const Threads& threads, bool from_starts) {
+  if (needs_no_staging(batch, from_starts)) return solve_in_place(batch, threads, from_starts);
   batch.put_adjacent_rows_first();
-  if (!from_starts && columns_pay(batch, mask)) by_columns(batch, mask, threads);
-  else by_parts(batch, mask, threads, [&](const Batch<P>& part, const Offsets&, const Threads& inner) { solve_in_place(part, inner, from_starts); });
-  if (!batch.wants_gradient() || batch.contiguous()) return;
-  // A part of a table would write only a line here and there, so the gradient waits for all of them.
-  const Size run = batch.dimensions[0].size;
-  for (Size number = 0; number < batch.rows; number += run) write_gradient(batch, batch.locate(number), int(run), threads);
+  if (!from_starts && columns_pay(batch)) by_columns(batch, threads);
+  else by_parts(batch, threads, [&](const Batch<P>& part, const Offsets&, const Threads& inner) { solve_in_place(part, inner, from_starts); });
 }
 
 }  // namespace jaxpectile

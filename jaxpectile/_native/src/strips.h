@@ -65,7 +65,7 @@ class StripsStrategy {
 
   static bool suits(const Batch<P>& batch) {
     const auto& across = batch.dimensions[0];
-    if (batch.levels > 1 || across.stride[kValues] != 1 || across.size < width) return false;
+    if (batch.levels > 1 || batch.is_packed() || across.stride[kValues] != 1 || across.size < width) return false;
     for (const auto& dimension : batch.dimensions)
       if (dimension.stride[kLevels] != 0) return false;
     const Level<T> level = batch.level(Offsets{}, 0);

@@ -29,10 +29,8 @@ struct Subsample {
     };
     threads.for_ranges(size / kRun, divide_up(kPointsInTask, kRun * slab.rows), [&](Size begin, Size end) {
       for (Size run = begin; run < end; ++run) {
-        take(slab.data[kValues], kValues, room.values, run);
-        if (!P::weighted) continue;
-        if (slab.mask) take(slab.mask, kWeights, room.weights, run);
-        else take(slab.data[kWeights], kWeights, room.weights, run);
+        slab.source(kValues).visit([&](auto* from) { take(from, kValues, room.values, run); });
+        if constexpr (P::weighted) slab.source(kWeights).visit([&](auto* from) { take(from, kWeights, room.weights, run); });
       }
     });
   }

@@ -61,15 +61,18 @@ struct Swath {
   template <bool Keeps>
   OUT_OF_LINE void read(const Block<T>& block, RunningTails<V, P::weighted>& total, std::vector<Inside<T>>& inside) const {
     const T* const values = block.values + offset;
-    const T* const weights = P::weighted && !block.one_weight_a_line ? block.weights + offset : block.weights;
-    const Size count = block.lines, step = block.step, weight_step = block.weight_step, later_step = ahead_step;
-    const bool prefetches_weights = P::weighted && block.weights_in_place;
+    const T* const weights = P::weighted ? block.weights_at(offset) : nullptr;
+    const Size count = block.lines, step = block.step, weight_step = block.weight_step;
+    // Nothing follows a block that was unpacked. A branch for that in the loop would slow plain tables by a tenth.
+    const bool prefetches_weights = P::weighted && block.weights_in_place, looks_ahead = block.values_in_place || prefetches_weights;
+    const T* const to_prefetch = block.values_in_place || !prefetches_weights ? values : weights;
+    const Size later_step = looks_ahead ? ahead_step : 0;
     Sieve<V, P::weighted> sieve{low, high};
     Tails<V> sums;
     Marks<V> marks;
-    Size line = 0, at = 0, weight_at = 0, later = kLinesInBlock * step + ahead - offset;
+    Size line = 0, at = 0, weight_at = 0, later = looks_ahead ? kLinesInBlock * std::max(step, weight_step) + ahead - offset : 0;
     const auto add = [&]() INLINE_LAMBDA {
-      prefetch<false, kSecondCache>(values, later * Size(sizeof(T)));
+      prefetch<false, kSecondCache>(to_prefetch, later * Size(sizeof(T)));
       if (prefetches_weights) prefetch<false, kSecondCache>(weights, later * Size(sizeof(T)));
       const Mask<V> between = sieve.add(load<V>(values + at), P::weighted ? load<V>(weights + weight_at) : V{});
       if (Keeps) marks.add(between);

@@ -54,7 +54,7 @@ class Table {
   template <bool Keeps>
   Chunk read_chunk(Size first, Size end) const {
     Chunk chunk;
-    Storage<Points<T, false>> room;
+    const Storage<P> room = lines.room();
     std::vector<RunningTails<V, P::weighted>> sums(swaths.size());
     for (Size line = first; line < end; line += kLinesInBlock) {
       const Block<T> block = lines.block(line, std::min(kLinesInBlock, end - line), room);
@@ -71,7 +71,7 @@ class Table {
     RunningTails<T, P::weighted> sums;
     const Size column = number / slab.levels;
     for (Size i = lines.count * lines.rows_in_line; i < slab.length; ++i, sieve = {sieve.low, sieve.high}) {
-      const Inside<T> point{number, slab.data[kValues][i * slab.rows + column], slab.weight(i, column)};
+      const Inside<T> point{number, lines.at(kValues, i, column), P::weighted ? lines.at(kWeights, i, column) : 1};
       if (sieve.add(point.value, point.weight)) inside.push_back(point);
       sums.add(sieve.completed(sieve.chain, 1));
     }

@@ -1,6 +1,6 @@
 // Vectors as wide as this build's instruction set, and operations that take a vector or a scalar.
-// Every compiler-specific line of the arithmetic is here. Without GNU vector extensions (or with
-// JAXPECTILE_SCALAR defined) a vector is one number, and the rest of the kernel is unchanged.
+// Every compiler-specific line of the arithmetic is here or in widening.h. Without GNU vector extensions
+// (or with JAXPECTILE_SCALAR defined) a vector is one number, and the rest of the kernel is unchanged.
 #pragma once
 
 #include <cmath>
@@ -318,24 +318,6 @@ INLINE void transpose([[maybe_unused]] V (&square)[kLanes<V>]) {
   }
 }
 
-// Loads numbers of a vector's own type, or the bytes of a mask. Wider vectors have instructions for those, below.
-template <class V, class E>
-INLINE V load_as(const E* from) {
-  if constexpr (std::is_same_v<E, Element<V>>) {
-    return load<V>(from);
-  } else if constexpr (kLanes<V> == 1) {
-    return V(*from);
-  } else {  // each word gets all the bytes, and tests that of its lane
-    using Words = Vector<std::int32_t>;
-    static_assert(sizeof(Words) == sizeof(V) && sizeof(V) == 16);
-    constexpr int n = kLanes<V>;
-    std::uint8_t own[16] = {};
-    UNROLL for (int word = 0; word < 4; ++word) own[4 * word + word * n / 4] = 1;
-    const std::int32_t bytes = n == 4 ? load<std::int32_t>(from) : load<std::uint16_t>(from) * 0x10001;
-    return V(Words(splat<V>(1)) & ((load<Words>(own) & bytes) == load<Words>(own)));
-  }
-}
-
 // Single instructions that compilers do not find from the forms above.
 using Floats = Vector<float>;
 using Doubles = Vector<double>;
@@ -372,10 +354,6 @@ INLINE Floats sqrt(Floats v) { return _mm512_maskz_sqrt_ps(0xffff, v); }
 INLINE Doubles sqrt(Doubles v) { return _mm512_maskz_sqrt_pd(0xff, v); }
 INLINE unsigned bits_of(Mask<Floats> mask) { return _mm512_movepi32_mask(load<__m512i>(&mask)); }
 INLINE unsigned bits_of(Mask<Doubles> mask) { return _mm512_movepi64_mask(load<__m512i>(&mask)); }
-template <>
-INLINE Floats load_as(const std::uint8_t* from) { return _mm512_maskz_cvtepi32_ps(0xffff, _mm512_maskz_cvtepu8_epi32(0xffff, load<__m128i>(from))); }
-template <>
-INLINE Doubles load_as(const std::uint8_t* from) { return _mm512_maskz_cvtepi32_pd(0xff, _mm256_cvtepu8_epi32(_mm_loadu_si64(from))); }
 INLINE Floats min_magnitude(Floats a, Floats b) { return _mm512_range_ps(a, b, 0b1010); }
 INLINE Doubles min_magnitude(Doubles a, Doubles b) { return _mm512_range_pd(a, b, 0b1010); }
 
@@ -402,10 +380,6 @@ INLINE Floats plus(Floats a, Floats b) { return _mm256_fmadd_ps(a, splat<Floats>
 INLINE Doubles plus(Doubles a, Doubles b) { return _mm256_fmadd_pd(a, splat<Doubles>(1), b); }
 INLINE unsigned bits_of(Mask<Floats> mask) { return _mm256_movemask_ps(load<__m256>(&mask)); }
 INLINE unsigned bits_of(Mask<Doubles> mask) { return _mm256_movemask_pd(load<__m256d>(&mask)); }
-template <>
-INLINE Floats load_as(const std::uint8_t* from) { return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadu_si64(from))); }
-template <>
-INLINE Doubles load_as(const std::uint8_t* from) { return _mm256_cvtepi32_pd(_mm_cvtepu8_epi32(_mm_cvtsi32_si128(load<int>(from)))); }
 
 // The integer units have more room, and order magnitudes as floats do. A double gets the least of each
 // of its halves, which is at most a millionth too small.
