@@ -72,7 +72,7 @@ class Panels {
     // Rows that lie side by side are copied many cache lines at a time, as memory prefers.
     const int whole = group.spacing(operand) == 1 ? group.count / width : 0;
     const Size stride = group.batch.stride[operand], length = group.batch.length;
-      Size i = 0;
+    Size i = 0;
     for (; i + kTile <= length && whole; i += kTile) copy_across<kTile>(from + i * stride, stride, whole, to + i * width);
     for (; i < length && whole; ++i) copy_across<1>(from + i * stride, stride, whole, to + i * width);
     for (int p = whole; p * width < group.count; ++p)
