@@ -14,7 +14,7 @@ import scipy.stats
 import jaxpectile as jxp
 from benchmarks.peers import NUMBA_PAUSE, numba_expectile, numpy_expectile
 from benchmarks.timing import Call, Figure, agree, bound, heavy_tailed, in_turns, noting_page_faults, once
-from jaxpectile._sorted import sort_with
+from jaxpectile._keys import sort_with
 
 LEVELS = (0.001, 0.1, 0.5, 0.9, 0.999)
 

@@ -13,11 +13,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxpectile._compiling import Terms
+from jaxpectile._keys import sort_with
 from jaxpectile._masses import Units, units_of
 from jaxpectile._reduce import sums_at, sums_by_slot
 from jaxpectile._rules import CustomJvp, partial_jvp
 from jaxpectile._samples import AxisNames, Sample, axes_left_after, over_rows, pooled_sum
-from jaxpectile._sorted import count_at_most, pick, sort_with
+from jaxpectile._sorted import count_at_most, pick
 from jaxpectile._stages import along
 from jaxpectile._tails import Level
 

@@ -6,17 +6,20 @@ import jax.numpy as jnp
 from jax import Array, export, lax
 
 from jaxpectile._compiling import Terms
-from jaxpectile._reduce import running_sums, sums_in_fours, sums_in_pairs
+from jaxpectile._keys import from_keys, sort_as_keys
+from jaxpectile._reduce import count_true, short_sums
+from jaxpectile._running import running_sums
 from jaxpectile._samples import Sample, Survey
-from jaxpectile._sorted import count_at_most, from_keys, index_type, pick, sort_as_keys
-from jaxpectile._tails import Tails
+from jaxpectile._sorted import count_at_most, index_type, pick
+from jaxpectile._stretch import Stretch
+from jaxpectile._tails import Level, Tails
 
 BLOCK = 16
-FEWEST_POINTS_FOR_A_LEVEL = 12
+FEWEST_POINTS_FOR_A_LEVEL = 8
 
 
 def blocks_pay(size: int, levels: int) -> bool:
-    """Each step reads a block for each level, where full tables take a few passes once."""
+    """Each level reads a block, where full tables take a few passes once."""
     return not export.is_symbolic_dim(levels) and FEWEST_POINTS_FOR_A_LEVEL * levels <= size
 
 
@@ -39,29 +42,48 @@ class Blocks(NamedTuple):
     def _block_at(self, x: Array) -> Array:
         return jnp.maximum(count_at_most(self.knots[:-1], x) - 1, 0)
 
-    def _weights_around(self, block: Array, end: Array) -> tuple[Array, Array]:
-        """The weight of the blocks from `end` on, and that of those before `block`."""
-        if self.above is None or self.below is None:
-            return _counts_around(block, end, self.size, self.knots)
-        return pick(self.above, end), pick(self.below, block)
+    def _inside(self, block: Array) -> tuple[Array, Array]:
+        """The points of a block, and their weights."""
+        weights = _ones(block, self.size, self.knots) if self.weights is None else pick(self.weights, block)
+        return from_keys(pick(self.keys, block)), weights
 
-    def at_knots(self, index: Array) -> Tails:
-        """The tails there, with the weight split between the blocks on either side."""
-        return Tails(pick(self.upper, index), pick(self.lower, index), *self._weights_around(index, index))
+    def _outside(self, block: Array) -> Stretch:
+        """The points of all the other blocks."""
+        if self.above is None or self.below is None:
+            weights = _counts_around(block, self.size, self.knots)
+        else:
+            weights = pick(self.above, block + 1), pick(self.below, block)
+        ends = pick(self.knots, block), pick(self.knots, block + 1)
+        return Stretch(*ends, pick(self.upper, block + 1), pick(self.lower, block), *weights)
 
     def tails(self, x: Array) -> Tails:
-        def terms(keys: Array, weights: Array) -> Terms:
-            residuals = from_keys(keys) - x[..., None, None]
+        def terms(points: Array, weights: Array) -> Terms:
+            residuals = points - x[..., None]
             up, down = jnp.where(residuals > 0, weights, 0), jnp.where(residuals > 0, 0, weights)
             return up * residuals, down * -residuals, up, down
 
         block = self._block_at(x)
-        weights = _ones(block, self.size, x) if self.weights is None else pick(self.weights, block)
-        own = Tails(*sums_in_fours(terms, (pick(self.keys, block), weights)))
-        above, below = self._weights_around(block, block + 1)
-        upper = pick(self.upper, block + 1) + above * (pick(self.knots, block + 1) - x)
-        lower = pick(self.lower, block) + below * (x - pick(self.knots, block))
-        return Tails(upper + own.upper, lower + own.lower, above + own.above, below + own.below)
+        return Tails(*map(jnp.add, self._outside(block).tails(x), short_sums(terms, self._inside(block))))
+
+    def around_the_root(self, block: Array, level: Level) -> Stretch:
+        """Takes h at all the points of a block at once, and gives the gap in which its sign changes."""
+        outside, (own, masses) = self._outside(block), self._inside(block)
+
+        def pulls(points: Array, weights: Array) -> Terms:
+            residuals = points - own[:, None]
+            return (jnp.where(residuals > 0, level.alpha * weights, level.complement * weights) * residuals,)
+
+        (inner,) = short_sums(pulls, (own[None], masses[None]))
+        after = BLOCK * block + jnp.maximum(count_true(level.balance(outside.tails(own)) + inner > 0), 1)
+        keys = self.keys.ravel()
+        left, right = (from_keys(pick(keys, i)) for i in (after - 1, jnp.minimum(after, keys.size - 1)))
+
+        def terms(points: Array, weights: Array) -> Terms:
+            up, down = jnp.where(points > left, weights, 0), jnp.where(points > left, 0, weights)
+            return up * (points - right), down * (left - points), up, down
+
+        rest = outside.tails(right).upper, outside.tails(left).lower, outside.above, outside.below
+        return Stretch(left, right, *map(jnp.add, rest, short_sums(terms, (own, masses))))
 
     def interval(self, x: Array) -> tuple[Array, Array]:
         block, at = self._block_at(x), x[..., None]
@@ -76,8 +98,8 @@ def _ones(block: Array, size: Array | int, model: Array) -> Array:
     return (places < size - BLOCK * block[..., None]).astype(model.dtype)
 
 
-def _counts_around(block: Array, end: Array, size: Array | int, model: Array) -> tuple[Array, Array]:
-    before, through = (jnp.minimum(BLOCK * index, size) for index in (block, end))
+def _counts_around(block: Array, size: Array | int, model: Array) -> tuple[Array, Array]:
+    before, through = (jnp.minimum(BLOCK * index, size) for index in (block, block + 1))
     return (size - through).astype(model.dtype), before.astype(model.dtype)
 
 
@@ -104,10 +126,10 @@ def sort_in_blocks(row: Sample, survey: Survey) -> Blocks:
         points = from_keys(keys)
         return masses * (points - left[:, None]), masses * (right[:, None] - points), masses
 
-    upper, lower, mass = sums_in_pairs(terms, (keys, masses), 1)
+    upper, lower, mass = short_sums(terms, (keys, masses))
     if weights is None:
         above = below = None
-        after, before = _counts_around(blocks, blocks + 1, size, values)
+        after, before = _counts_around(blocks, size, values)
     else:
         above, below = _from_the_end(mass), _from_the_start(mass)
         after, before = above[1:], below[:-1]

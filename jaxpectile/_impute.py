@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpectile import _arguments as arguments
-from jaxpectile._sorted import sort_with
+from jaxpectile._keys import sort_with
 from jaxpectile._tails import Level, level_pair, nan_unless
 
 

@@ -71,10 +71,11 @@ def _root_after(
     table: Sorted, count: Array, level: Level, point: Any = 0, above: Any = 0, below: Any = 0
 ) -> Array:
     """The root in the interval after `count` knots, without the weights `above` and `below` at `point`."""
-    left, right = (lax.stop_gradient(pick(table.knots, index)) for index in table.neighbours(count))
+    stretch = table.stretch(count)
+    left, right = lax.stop_gradient((stretch.left, stretch.right))
     x = jnp.where(level.alpha < 0.5, left, right)
     for _ in range(2):  # the second step takes out the rounding of a far knot
-        whole = table.tails_after(count, x := lax.stop_gradient(jnp.clip(x, left, right)))
+        whole = stretch.tails(x := lax.stop_gradient(jnp.clip(x, left, right)))
         own = above * (point - x), below * (x - point), above, below
         x = x + two_sided_step(Tails(*(part - less for part, less in zip(whole, own, strict=True))), level)
     return x

@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jaxpectile import _arguments as arguments
 from jaxpectile._data import Data, read_sample
+from jaxpectile._keys import sort_with
 from jaxpectile._masses import units_of
 from jaxpectile._reduce import like, sums_by_slot, tied
 from jaxpectile._samples import AxisNames, Sample, over_rows, pooled_sum
-from jaxpectile._sorted import count_at_most, pick, sort_with
+from jaxpectile._sorted import count_at_most, pick
 from jaxpectile._tails import Level, level_pair, nan_unless
 
 

@@ -23,8 +23,8 @@ from jaxpectile._samples import (
 )
 from jaxpectile._sorted import Sorted, sort_row
 from jaxpectile._stages import along
-from jaxpectile._start import from_knots, guess
-from jaxpectile._tails import Level, Root
+from jaxpectile._start import around_the_root, guess
+from jaxpectile._tails import Level, Root, Variable
 from jaxpectile._tiles import over_tiles, tiling_of
 
 FEWEST_POINTS_BY_LEVEL = 2**12  # on fewer, a loop for each level can cost more than the passes that it saves
@@ -97,11 +97,11 @@ def root_in_turn(
 
 def _point_bytes(sample: Sample, levels: int, streams: bool) -> int:
     """About how much memory a method works on at once, for each point."""
-    floats, length = len(sample.arrays), max(sample.values.shape[-1], 1)
-    if not streams:
-        of_a_point, of_a_level = (0, BLOCK) if blocks_pay(length, levels) else FLOATS_OF_FULL_TABLES
-        floats += of_a_point + of_a_level * levels // length
-    return floats * sample.values.dtype.itemsize
+    arrays, length, size = len(sample.arrays), max(sample.values.shape[-1], 1), sample.values.dtype.itemsize
+    if streams:
+        return arrays * size
+    of_a_point, of_a_level = (0, BLOCK * arrays) if blocks_pay(length, levels) else FLOATS_OF_FULL_TABLES
+    return (arrays + of_a_point) * size + of_a_level * size * levels // length
 
 
 @jax.jit(static_argnums=0)  # so that a gradient does not trace it again
@@ -121,29 +121,28 @@ def _solve_rows(
         part = sort_in_blocks(row, survey)
     else:
         part = tables or sort_row(row, survey)
-    variable = Pooled(part, names)
-    if start is not None:
-        x = _scaled_start(start, survey, method)
-    elif isinstance(part, Unsorted) and not plan.counts_steps:
-        x = guess(part, survey, level, names, points)
-    elif not isinstance(part, Unsorted) and not plan.counts_steps and not names:
-        x = jax.vmap(from_knots, (None, 0))(part, level)
-    else:
-        x = mean_of(variable, survey, scale)
-    x = jnp.broadcast_to(x, (level.alpha.size, *scale.shape))
 
     @flat
-    def solve(level: Level, x: Array) -> Root:
+    def solve(variable: Variable, level: Level, x: Array) -> Root:
         return iterate(
             method, variable, level, x, survey.regular & level.interior, plan.max_steps, points + 1
         )
 
-    if not streams:
-        root = jax.vmap(solve)(level, x)
-    elif plan.on_cpu and level.alpha.size > 1:  # most levels need far fewer passes than the slowest
-        root = nested(lax.map)(lambda one: solve(*one), (level, x))
-    else:  # one pass, with any collective, serves all the levels
-        root = solve(level, x)
+    if isinstance(part, Unsorted) or plan.counts_steps or names:
+        solve_whole = functools.partial(solve, Pooled(part, names))
+        x = jnp.broadcast_to(
+            _start(plan, part, survey, level, start, points), (level.alpha.size, *scale.shape)
+        )
+        if not streams:
+            root = jax.vmap(solve_whole)(level, x)
+        elif plan.on_cpu and level.alpha.size > 1:  # most levels need far fewer passes than the slowest
+            root = nested(lax.map)(lambda one: solve_whole(*one), (level, x))
+        else:  # one pass, with any collective, serves all the levels
+            root = solve_whole(level, x)
+    else:  # ψ stays within the root's stretch if it starts from this end, so no step needs a search
+        stretch = jax.vmap(around_the_root, (None, 0))(part, level)
+        root = jax.vmap(solve)(stretch, level, jnp.where(level.alpha < 0.5, stretch.right, stretch.left))
+        root = root._replace(value=jnp.clip(root.value, stretch.left, stretch.right))
     unfinished = root.value / scale if plan.counts_steps else jnp.nan
     value = jnp.where(root.converged, jnp.clip(root.value / scale, survey.low, survey.high), unfinished)
     if start is not None:
@@ -153,8 +152,15 @@ def _solve_rows(
     return root._replace(value=value, converged=converged), part, scale
 
 
-def _scaled_start(start: Array, survey: Survey, method: str) -> Array:
-    if method != "one_sided":
+def _start(
+    plan: Plan, part: Variable, survey: Survey, level: Level, start: Array | None, points: int
+) -> Array:
+    """In the variable's units."""
+    if start is None and isinstance(part, Unsorted) and not plan.counts_steps:
+        return guess(part, survey, level, plan.axis_names, points)
+    if start is None:
+        return mean_of(Pooled(part, plan.axis_names), survey, survey.scale)
+    if plan.method != "one_sided":
         start = inside_for_two_sided(start, survey)
     farthest = 2.0 ** (jnp.finfo(start.dtype).maxexp * 11 // 16)  # no sum overflows from here
     return jnp.clip(start * survey.scale, -farthest, farthest)

@@ -52,10 +52,10 @@ def _compensated(terms: Terms, axis: int) -> Terms:
         return *totals, *_add(a[n:], _add(b[n:], lost))
 
     both = reduce_jointly((*terms, *(tied(jnp.zeros_like(term), term) for term in terms)), add, 0, (axis,))
-    return tuple(map(_restored, both[:n], both[n:]))
+    return tuple(map(restored, both[:n], both[n:]))
 
 
-def _restored(total: Array, lost: Array) -> Array:
+def restored(total: Array, lost: Array) -> Array:
     return total + jnp.where(lax.is_finite(lost), lost, 0)
 
 
@@ -72,16 +72,15 @@ def _sums_jvp(axis: int, compensated: bool, primals: Any, tangents: Any) -> tupl
     return _sums(terms, axis, compensated), tuple(dot.sum(axis) for dot in tangents[0])
 
 
-def sums_in_pairs(terms_of: Callable[..., Terms], blocks: Terms, axis: int) -> Terms:
-    """The sums of `terms_of(*blocks)` along a short axis, by a chain of half its length."""
-    halves = zip(*(lax.split(block, [block.shape[axis] // 2] * 2, axis) for block in blocks), strict=True)
-    return _sums(_add(*(terms_of(*half) for half in halves)), axis)
+def count_true(flags: Array) -> Array:
+    """Of a few, in the kernel that computes them."""
+    return reduce_jointly((flags.astype(np.int32),), _add, 0, (0,))[0]
 
 
-def sums_in_fours(terms_of: Callable[..., Terms], blocks: Terms) -> Terms:
-    """The sums along a short last axis, which `terms_of` sees as two. The first stage gets vectors."""
-    axis = blocks[0].ndim - 1
-    return _sums(_sums(terms_of(*(block.reshape(*block.shape[:-1], 4, -1) for block in blocks)), axis), axis)
+def short_sums(terms_of: Callable[..., Terms], blocks: Terms) -> Terms:
+    """The sums of `terms_of(*blocks)` along a short last axis, by a chain of a quarter of its length."""
+    a, b, c, d = map(traced_once(terms_of), *(jnp.split(block, 4, -1) for block in blocks))
+    return _sums(_add(_add(a, b), _add(c, d)), blocks[0].ndim - 1)
 
 
 def _apart(
@@ -158,13 +157,6 @@ def sums_at(
         points, at_once = x.reshape(count, *batch), jax.vmap(fused)
         sums = by_platform(on_cpu, points, cpu=in_turn if count else at_once, default=at_once)
     return tuple(total.reshape(x.shape) for total in sums)
-
-
-def running_sums(terms: Array, reverse: bool = False) -> Array:
-    """`cumsum`, with what each step rounded away summed as well."""
-    sums = lax.cumsum(terms, reverse=reverse)
-    before = jnp.pad(sums[1:], (0, 1)) if reverse else jnp.pad(sums[:-1], (1, 0))
-    return _restored(sums, lax.cumsum(terms - (sums - before), reverse=reverse))
 
 
 def sums_by_slot(terms: Array, place: Array, slots: int) -> Array:

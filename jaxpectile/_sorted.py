@@ -9,41 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpectile._compiling import Terms, nested
+from jaxpectile._compiling import nested
+from jaxpectile._keys import sort_with
 from jaxpectile._loops import threaded
-from jaxpectile._reduce import running_sums
-from jaxpectile._rules import CustomJvp
+from jaxpectile._running import running_sums
 from jaxpectile._samples import Sample, Survey
+from jaxpectile._stretch import Stretch
 from jaxpectile._tails import Tails
-
-
-def _flip_negatives(bits: Array) -> Array:
-    """Its own inverse, between the bits of floats and integers that have the floats' order."""
-    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
-
-
-def sort_as_keys(values: Array, *companions: Array) -> tuple[Array, ...]:
-    """Sorts by integer keys, unstably: on a CPU that is about four times as fast as `jnp.sort`."""
-    keys = _flip_negatives(lax.bitcast_convert_type(values, f"int{jnp.finfo(values.dtype).bits}"))
-    return tuple(lax.sort((keys, *companions), is_stable=False))
-
-
-def from_keys(keys: Array) -> Array:
-    return lax.bitcast_convert_type(_flip_negatives(keys), f"float{jnp.iinfo(keys.dtype).bits}")
-
-
-@CustomJvp
-def sort_with(values: Array, *companions: Array) -> tuple[Array, ...]:
-    keys, *moved = sort_as_keys(values, *companions)
-    return from_keys(keys), *moved
-
-
-def _sort_with_jvp(primals: Terms, tangents: Terms) -> tuple[Terms, Terms]:
-    order = jnp.argsort(primals[0])
-    return tuple(array[order] for array in primals), tuple(array[order] for array in tangents)
-
-
-sort_with.defjvp(_sort_with_jvp)
 
 
 def index_type(size: int) -> np.dtype:
@@ -119,20 +91,14 @@ class Sorted(NamedTuple):
     def neighbours(self, count: Array) -> tuple[Array, Array]:
         return jnp.maximum(count - 1, 0), jnp.minimum(count, self.knots.shape[0] - 1)
 
-    def at_knots(self, index: Array) -> Tails:
-        """The tails there, with each knot's own weight counted above it."""
-        return Tails(pick(self.upper, index), pick(self.lower, index), *self._weights_around(index))
+    def stretch(self, count: Array) -> Stretch:
+        """The one after the first `count` knots."""
+        left, right = self.neighbours(count)
+        ends = pick(self.knots, left), pick(self.knots, right)
+        return Stretch(*ends, pick(self.upper, right), pick(self.lower, left), *self._weights_around(count))
 
     def tails(self, x: Array) -> Tails:
-        return self.tails_after(count_at_most(self.knots, x), x)
-
-    def tails_after(self, count: Array, x: Array) -> Tails:
-        """The tails at an x that has `count` knots at or below it."""
-        left, right = self.neighbours(count)
-        above, below = self._weights_around(count)
-        upper = pick(self.upper, right) + above * (pick(self.knots, right) - x)
-        lower = pick(self.lower, left) + below * (x - pick(self.knots, left))
-        return Tails(upper, lower, above, below)
+        return self.stretch(count_at_most(self.knots, x)).tails(x)
 
     def interval(self, x: Array) -> tuple[Array, Array]:
         count = count_at_most(self.knots, x)
@@ -145,16 +111,19 @@ class Sorted(NamedTuple):
 
 def tabulate(survey: Survey, knots: Array, weights: Array | None, missing: Array) -> Sorted:
     """Accumulates weight times gap, from each end. No term is negative, so nothing cancels."""
+    places = lax.iota(index_type(knots.size), knots.size)
     if weights is None:
         above = below = None
-        counts = lax.iota(index_type(knots.size), knots.size - 1) + 1
-        after, before = Sorted(survey, knots, knots, knots, None, None, missing)._weights_around(counts)
+        weights_around = Sorted(survey, knots, knots, knots, None, None, missing)._weights_around
+        after, before = weights_around(places + 1)[0], weights_around(places)[1]
     else:
         above, below = running_sums(weights, reverse=True), running_sums(weights)
-        after, before = above[1:], below[:-1]
-    gaps = knots[1:] - knots[:-1]
-    upper = running_sums(jnp.pad(after * gaps, (0, 1)), reverse=True)
-    return Sorted(survey, knots, upper, running_sums(jnp.pad(before * gaps, (1, 0))), above, below, missing)
+        after, before = jnp.pad(above[1:], (0, 1)), jnp.pad(below[:-1], (1, 0))
+    # A CPU takes slices of this in vectors, and padded gaps one at a time.
+    padded = jnp.concatenate([knots[:1], knots, knots[-1:]])
+    upper = running_sums(jnp.where(places < knots.size - 1, after * (padded[2:] - knots), 0), reverse=True)
+    lower = running_sums(jnp.where(places > 0, before * (knots - padded[:-2]), 0))
+    return Sorted(survey, knots, upper, lower, above, below, missing)
 
 
 def sort_row(row: Sample, survey: Survey, is_sorted: bool = False) -> Sorted:

@@ -1,20 +1,22 @@
-"""Starts nearer to the expectile than the mean, for the price of the mean. They never change the answer."""
+"""Where to start nearer to the expectile than the mean, for about the price of the mean."""
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpectile._blocks import Blocks
 from jaxpectile._compiling import Terms
-from jaxpectile._iteration import side_of, two_sided_step
-from jaxpectile._reduce import like
+from jaxpectile._iteration import side_of
+from jaxpectile._reduce import count_true, like
 from jaxpectile._samples import AxisNames, Survey, Unsorted, pooled_sum
 from jaxpectile._sorted import Sorted, count_where, pick
+from jaxpectile._stretch import Stretch
 from jaxpectile._tails import Level
+
+MOST_COUNTED_KNOTS = 129  # up to this, a CPU tests them all in vectors sooner than it bisects
 
 
 def guess(part: Unsorted, survey: Survey, level: Level, axis_names: AxisNames, points: int) -> Array:
-    """From the mean, the deviation and the range, in the variable's units."""
+    """From the mean, the deviation and the range, in the variable's units. It never changes the answer."""
     low, high = survey.low * part.scale, survey.high * part.scale
     origin, weighted = jnp.clip(0, survey.low, survey.high) * part.scale, len(part.arrays) > 1
     # The scaled points are about this large, so their squares would overflow.
@@ -43,17 +45,20 @@ def guess(part: Unsorted, survey: Survey, level: Level, axis_names: AxisNames, p
     return jnp.clip(mean - side_of(level) * jnp.where(distance > 0, distance, 0), low, high)
 
 
-def from_knots(table: Sorted | Blocks, level: Level) -> Array:
-    """Bisects on the sign of h, and takes the better step of ψ from the two knots around the root."""
-
-    def before_the_root(index: Array) -> Array:
-        return level.alpha * pick(table.upper, index) > level.complement * pick(table.lower, index)
-
+def around_the_root(table: Sorted | Blocks, level: Level) -> Stretch:
+    """The stretch on which h changes its sign. If rounding misleads, the root is that near to an end."""
     size = table.knots.size
-    count = count_where(before_the_root, size, level.alpha)
-    around = jnp.clip(count - np.array([1, 0], count.dtype), 0, size - 1)
-    knots = pick(table.knots, around)
-    moved = knots + two_sided_step(table.at_knots(around), level)
-    # Both land on the side from which ψ descends, so the lower is the nearer.
-    side = side_of(level)
-    return jnp.clip(side * jnp.minimum(*(side * moved)), *knots)
+
+    def is_before(upper: Array, lower: Array) -> Array:
+        return level.alpha * upper > level.complement * lower
+
+    def bisected() -> Array:
+        return count_where(lambda i: is_before(pick(table.upper, i), pick(table.lower, i)), size, level.alpha)
+
+    def counted() -> Array:
+        return count_true(is_before(table.upper, table.lower))
+
+    few = size <= MOST_COUNTED_KNOTS
+    count = lax.platform_dependent(cpu=counted, default=bisected) if few else bisected()
+    count = jnp.clip(count, 1, max(size - 1, 1))
+    return table.stretch(count) if isinstance(table, Sorted) else table.around_the_root(count - 1, level)

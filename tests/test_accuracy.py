@@ -68,7 +68,7 @@ def test_a_start_far_from_the_root(method):
     assert max(Exact(z, w).worst(e, levels) for z, w, e in zip(rows, weights, found.T, strict=True)) <= 8
 
 
-@pytest.mark.parametrize("count", [2, 40])
+@pytest.mark.parametrize("count", [2, 130])
 def test_equal_weights_after_a_huge_one(method, count):
     """In one chain of additions each of them would round the same way. Many levels take other tables."""
     levels, repeats = np.resize([0.001, 0.3], count), [1, 1022, 1]
