@@ -73,7 +73,12 @@ class Blocks(NamedTuple):
             residuals = points - own[:, None]
             return (jnp.where(residuals > 0, level.alpha * weights, level.complement * weights) * residuals,)
 
-        (inner,) = short_sums(pulls, (own[None], masses[None]))
+        (inner,) = lax.platform_dependent(
+            own[None],
+            masses[None],
+            cpu=lambda *block: short_sums(pulls, block),
+            default=lambda *block: (pulls(*block)[0].sum(-1),),  # a GPU would store the quarters
+        )
         after = BLOCK * block + jnp.maximum(count_true(level.balance(outside.tails(own)) + inner > 0), 1)
         keys = self.keys.ravel()
         left, right = (from_keys(pick(keys, i)) for i in (after - 1, jnp.minimum(after, keys.size - 1)))

@@ -63,3 +63,13 @@ def test_an_accelerator_needs_no_stages_for_the_same_answers(as_on_an_accelerato
     assert_allclose(
         jax.grad(jxp.two_sided_map, 1)(3.0, np.float32([1, 2, 5, 8]), 0.25), np.divide([3, 3, 1, 1], 8)
     )
+
+
+@pytest.mark.parametrize("size", [40, 203])
+def test_an_accelerator_finds_the_same_in_full_tables_and_in_blocks(as_on_an_accelerator, size):
+    samples, weights = hard_samples(size, np.float32), hard_weights(size, np.float32)
+    found = jxp.expectile(
+        np.stack(list(samples.values())), LEVELS, weights=weights, axis=1, method="two_sided"
+    )
+    for (name, row), column in zip(samples.items(), np.asarray(found).T, strict=True):
+        assert Exact(row, weights).worst(column, LEVELS) <= 8, name
