@@ -11,17 +11,17 @@ LONGEST_SHORT_ROW, MOST_LEVELS_OF_SHORT_ROWS = 16, 300
 
 # From this release on, XLA's CPU sort shares rows among threads, and weights slow it much less.
 QUICK_SORT = jax.__version_info__ >= (0, 11, 2)
-# A CPU never sorts the tiniest rows, nor short ones if they fill its vectors.
+# A CPU never sorts the tiniest rows. Where a level takes only one pass, nor short ones that fill its vectors.
 LONGEST_TINY_ROW, FEWEST_UNSORTED_ROWS = 4, 16
-LONGEST_UNSORTED_ROW = {"float32": 16, "float64": 16, "weighted": 8}
-# On as many float32 rows that are a little longer, the two methods part slowly, however small the data.
-LONGEST_SLOWLY_PARTING_ROW, MOST_LEVELS_BEFORE_PARTING = 32, 60
+LONGEST_VERY_SHORT_ROW = 48
+CHEAPLY_STREAMED_ROW_BYTES = 64  # up to this, twice as many levels stream
 LONG_ROW, VERY_LONG_ROW = {"float32": 1000, "float64": 500, "weighted": 350}, 2**15
 
 
 class Crossings(NamedTuple):
     """The levels at which the two methods take the same time on a CPU with much data."""
 
+    very_short_rows: int
     short_rows: int
     long_rows: int
     very_long_rows: int
@@ -30,12 +30,12 @@ class Crossings(NamedTuple):
 
 
 CROSSINGS = {
-    (True, "float32"): Crossings(52, 28, 34, 62, 500),
-    (True, "float64"): Crossings(38, 16, 14, 33, 600),
-    (True, "weighted"): Crossings(37, 24, 38, 72, 800),
-    (False, "float32"): Crossings(105, 95, 110, 100, 12_000),
-    (False, "float64"): Crossings(65, 52, 58, 46, 12_000),
-    (False, "weighted"): Crossings(125, 135, 165, 190, 7000),
+    (True, "float32"): Crossings(26, 37, 27, 34, 62, 500),
+    (True, "float64"): Crossings(21, 32, 16, 14, 33, 600),
+    (True, "weighted"): Crossings(17, 26, 21, 38, 72, 800),
+    (False, "float32"): Crossings(34, 82, 90, 110, 100, 12_000),
+    (False, "float64"): Crossings(27, 60, 52, 58, 46, 12_000),
+    (False, "weighted"): Crossings(50, 125, 135, 165, 190, 7000),
 }
 # From about this many bytes each pass waits for memory, and a sort hardly does, unless the rows fit in tiles.
 CACHED_BYTES, TILED_ROW_BYTES = 24e6, 4e6
@@ -52,17 +52,17 @@ def kind_of(dtype: Any, weighted: bool) -> str:
     return "weighted" if weighted else dtype.name
 
 
-def cpu_limit(rows: int, length: int, kind: str, tiles: bool = True, may_be_mapped: bool = False) -> float:
-    """With `may_be_mapped`, small data could be one part of a vmap, so it lowers the limit only so far."""
-    if length <= (LONGEST_UNSORTED_ROW[kind] if rows >= FEWEST_UNSORTED_ROWS else LONGEST_TINY_ROW):
+def cpu_limit(rows: int, length: int, kind: str, tiles: bool = True, one_pass: bool = False) -> float:
+    """`one_pass` is for `expectile_level`, whose small data could be one part of an unseen vmap."""
+    if length <= (LONGEST_SHORT_ROW if one_pass and rows >= FEWEST_UNSORTED_ROWS else LONGEST_TINY_ROW):
         return math.inf
-    if kind == "float32" and rows >= FEWEST_UNSORTED_ROWS and length <= LONGEST_SLOWLY_PARTING_ROW:
-        return MOST_LEVELS_BEFORE_PARTING
     measured, points = CROSSINGS[QUICK_SORT, kind], rows * length
     point_bytes, overhead = 4 if kind == "float32" else 8, measured.overhead
     tiled = tiles and length * point_bytes <= TILED_ROW_BYTES
     cached, share = tiled or points * point_bytes <= CACHED_BYTES, SHARE_OUT_OF_CACHE
-    if length < LONG_ROW[kind]:
+    if length <= LONGEST_VERY_SHORT_ROW and not one_pass:
+        in_cache = measured.very_short_rows * (2 if length * point_bytes <= CHEAPLY_STREAMED_ROW_BYTES else 1)
+    elif length < LONG_ROW[kind]:
         in_cache = measured.short_rows
     elif rows == 1:
         in_cache, overhead = measured.one_long_row, max(overhead, LEAST_OVERHEAD_OF_ONE_LONG_ROW)
@@ -71,7 +71,7 @@ def cpu_limit(rows: int, length: int, kind: str, tiles: bool = True, may_be_mapp
     else:
         in_cache = measured.very_long_rows
     crossing = in_cache if cached else share * in_cache
-    least = min(crossing, general_limit(length)) if may_be_mapped else 1
+    least = min(crossing, general_limit(length)) if one_pass else 1
     return max(least, round(crossing * points / (points + overhead)))
 
 

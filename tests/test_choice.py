@@ -42,20 +42,22 @@ def test_a_program_for_a_gpu_sorts_beyond_the_limit(monkeypatch, shape, limit):
 @pytest.mark.parametrize(
     ("shape", "dtype", "options", "limits"),
     [
-        ((8000, 999), np.float32, {}, (52, 105)),
-        ((8000, 1000), np.float32, {}, (28, 95)),
+        ((8000, 999), np.float32, {}, (37, 82)),
+        ((8000, 1000), np.float32, {}, (27, 90)),
         ((100, 2**15), np.float32, {}, (34, 110)),
         ((7, 10**6), np.float32, {}, (34, 110)),
         ((7, 10**6 + 1), np.float32, {}, (20, 66)),
         ((2**20,), np.float16, {}, (61, 98)),
-        ((500,), np.float32, {}, (26, 4)),
-        ((15, 16), np.float32, {}, (17, 2)),
-        ((16, 32), np.float32, {}, (60, 60)),
+        ((500,), np.float32, {}, (18, 3)),
+        ((3000, 16), np.float32, {}, (51, 54)),
+        ((3000, 17), np.float32, {}, (26, 28)),
+        ((3000, 48), np.float32, {}, (26, 31)),
+        ((3000, 49), np.float32, {}, (37, 76)),
         ((5,), np.float32, {}, (1, 1)),
         ((4000, 500), np.float64, {}, (16, 52)),
-        ((40, 349), np.float32, {"weights": np.ones(349)}, (35, 83)),
-        ((40, 350), np.float32, {"weights": np.ones(350)}, (23, 90)),
-        ((4000, 9), np.float32, {"weights": np.ones(9)}, (36, 105)),
+        ((40, 349), np.float32, {"weights": np.ones(349)}, (25, 83)),
+        ((40, 350), np.float32, {"weights": np.ones(350)}, (20, 90)),
+        ((4000, 9), np.float32, {"weights": np.ones(9)}, (17, 42)),
         ((2**15,), np.float64, {"where": np.ones(2**15, bool)}, (48, 128)),
     ],
 )
@@ -66,7 +68,7 @@ def test_the_limits_of_a_cpu_follow_its_sort(x64, no_kernel, monkeypatch, shape,
 
 
 @on_a_cpu
-@pytest.mark.parametrize("shape", [(4,), (16, 16)])
+@pytest.mark.parametrize("shape", [(4,), (100, 4)])
 def test_a_cpu_never_sorts_the_shortest_rows(no_kernel, shape):
     assert around(10**5, np.ones(shape, np.float32), axis=-1) == ["streaming", "streaming"]
 
@@ -125,3 +127,4 @@ def test_the_level_streams_more_points_since_each_takes_one_pass():
     z = np.ones(17, np.float32)
     assert not sorts(lambda z: jxp.expectile_level(z, np.arange(120.0)), z)
     assert sorts(lambda z: jxp.expectile_level(z, np.arange(121.0)), z)
+    assert not sorts(lambda z: jxp.expectile_level(z, np.arange(999.0)[:, None], axis=1), np.ones((16, 16)))
