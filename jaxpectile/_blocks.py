@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, export, lax
 
-from jaxpectile._compiling import Terms
+from jaxpectile._compiling import Terms, by_platform
 from jaxpectile._keys import from_keys, sort_as_keys
 from jaxpectile._reduce import count_true, short_sums
 from jaxpectile._running import running_sums
@@ -65,7 +65,7 @@ class Blocks(NamedTuple):
         block = self._block_at(x)
         return Tails(*map(jnp.add, self._outside(block).tails(x), short_sums(terms, self._inside(block))))
 
-    def around_the_root(self, block: Array, level: Level) -> Stretch:
+    def around_the_root(self, block: Array, level: Level, on_cpu: bool | None) -> Stretch:
         """Takes h at all the points of a block at once, and gives the gap in which its sign changes."""
         outside, (own, masses) = self._outside(block), self._inside(block)
 
@@ -73,7 +73,8 @@ class Blocks(NamedTuple):
             residuals = points - own[:, None]
             return (jnp.where(residuals > 0, level.alpha * weights, level.complement * weights) * residuals,)
 
-        (inner,) = lax.platform_dependent(
+        (inner,) = by_platform(
+            on_cpu,
             own[None],
             masses[None],
             cpu=lambda *block: short_sums(pulls, block),
@@ -108,7 +109,7 @@ def _counts_around(block: Array, size: Array | int, model: Array) -> tuple[Array
     return (size - through).astype(model.dtype), before.astype(model.dtype)
 
 
-def sort_in_blocks(row: Sample, survey: Survey) -> Blocks:
+def sort_in_blocks(row: Sample, survey: Survey, on_cpu: bool | None = None) -> Blocks:
     """As in `tabulate`, no term is negative. A row with a NaN gets no useful sums."""
     values, weights = row
     size, padding = values.size, (0, -values.size % BLOCK)
@@ -131,21 +132,19 @@ def sort_in_blocks(row: Sample, survey: Survey) -> Blocks:
         points = from_keys(keys)
         return masses * (points - left[:, None]), masses * (right[:, None] - points), masses
 
+    def from_the_start(terms: Array) -> Array:
+        return running_sums(jnp.pad(terms, (1, 0)), on_cpu)
+
+    def from_the_end(terms: Array) -> Array:
+        return running_sums(jnp.pad(terms, (0, 1)), on_cpu, reverse=True)
+
     upper, lower, mass = short_sums(terms, (keys, masses))
     if weights is None:
         above = below = None
         after, before = _counts_around(blocks, size, values)
     else:
-        above, below = _from_the_end(mass), _from_the_start(mass)
+        above, below = from_the_end(mass), from_the_start(mass)
         after, before = above[1:], below[:-1]
     upper, lower = upper + after * (right - left), lower + before * (right - left)
     kept = None if weights is None else masses
-    return Blocks(keys, kept, size, knots, _from_the_end(upper), _from_the_start(lower), above, below)
-
-
-def _from_the_start(terms: Array) -> Array:
-    return running_sums(jnp.pad(terms, (1, 0)))
-
-
-def _from_the_end(terms: Array) -> Array:
-    return running_sums(jnp.pad(terms, (0, 1)), reverse=True)
+    return Blocks(keys, kept, size, knots, from_the_end(upper), from_the_start(lower), above, below)

@@ -118,9 +118,9 @@ def _solve_rows(
     if streams:
         part = Unsorted(row.as_stored(after), scale, survey.weight_scale, after, plan.on_cpu)
     elif tables is None and blocks_pay(row.values.size, level.alpha.size):
-        part = sort_in_blocks(row, survey)
+        part = sort_in_blocks(row, survey, plan.on_cpu)
     else:
-        part = tables or sort_row(row, survey)
+        part = tables or sort_row(row, survey, on_cpu=plan.on_cpu)
 
     @flat
     def solve(variable: Variable, level: Level, x: Array) -> Root:
@@ -140,7 +140,7 @@ def _solve_rows(
         else:  # one pass, with any collective, serves all the levels
             root = solve_whole(level, x)
     else:  # ψ stays within the root's stretch if it starts from this end, so no step needs a search
-        stretch = jax.vmap(around_the_root, (None, 0))(part, level)
+        stretch = jax.vmap(lambda one: around_the_root(part, one, plan.on_cpu))(level)
         root = jax.vmap(solve)(stretch, level, jnp.where(level.alpha < 0.5, stretch.right, stretch.left))
         root = root._replace(value=jnp.clip(root.value, stretch.left, stretch.right))
     unfinished = root.value / scale if plan.counts_steps else jnp.nan

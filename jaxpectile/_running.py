@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpectile._compiling import flat, nested
+from jaxpectile._compiling import by_platform, flat, nested
 from jaxpectile._reduce import restored
 
 RUN = 8
@@ -13,13 +13,13 @@ FEWEST_TERMS_IN_RUNS = 2 * RUN
 
 
 @nested
-@jax.jit(static_argnames="reverse", inline=True)
+@jax.jit(static_argnames=("reverse", "on_cpu"), inline=True)
 @flat
-def running_sums(terms: Array, reverse: bool = False) -> Array:
+def running_sums(terms: Array, on_cpu: bool | None = None, reverse: bool = False) -> Array:
     if terms.size < FEWEST_TERMS_IN_RUNS:
         return _compensated(terms, reverse)
-    return lax.platform_dependent(
-        cpu=lambda: _in_runs(terms, reverse), default=lambda: _compensated(terms, reverse)
+    return by_platform(
+        on_cpu, cpu=lambda: _in_runs(terms, reverse), default=lambda: _compensated(terms, reverse)
     )
 
 

@@ -109,24 +109,29 @@ class Sorted(NamedTuple):
         )
 
 
-def tabulate(survey: Survey, knots: Array, weights: Array | None, missing: Array) -> Sorted:
+def tabulate(
+    survey: Survey, knots: Array, weights: Array | None, missing: Array, on_cpu: bool | None
+) -> Sorted:
     """Accumulates weight times gap, from each end. No term is negative, so nothing cancels."""
-    places = lax.iota(index_type(knots.size), knots.size)
+    places, sums = (
+        lax.iota(index_type(knots.size), knots.size),
+        functools.partial(running_sums, on_cpu=on_cpu),
+    )
     if weights is None:
         above = below = None
         weights_around = Sorted(survey, knots, knots, knots, None, None, missing)._weights_around
         after, before = weights_around(places + 1)[0], weights_around(places)[1]
     else:
-        above, below = running_sums(weights, reverse=True), running_sums(weights)
+        above, below = sums(weights, reverse=True), sums(weights)
         after, before = jnp.pad(above[1:], (0, 1)), jnp.pad(below[:-1], (1, 0))
     # A CPU takes slices of this in vectors, and padded gaps one at a time.
     padded = jnp.concatenate([knots[:1], knots, knots[-1:]])
-    upper = running_sums(jnp.where(places < knots.size - 1, after * (padded[2:] - knots), 0), reverse=True)
-    lower = running_sums(jnp.where(places > 0, before * (knots - padded[:-2]), 0))
+    upper = sums(jnp.where(places < knots.size - 1, after * (padded[2:] - knots), 0), reverse=True)
+    lower = sums(jnp.where(places > 0, before * (knots - padded[:-2]), 0))
     return Sorted(survey, knots, upper, lower, above, below, missing)
 
 
-def sort_row(row: Sample, survey: Survey, is_sorted: bool = False) -> Sorted:
+def sort_row(row: Sample, survey: Survey, is_sorted: bool = False, on_cpu: bool | None = None) -> Sorted:
     """A NaN is left out of the tables, and remembered by the survey."""
     values, weights = row
     present = ~jnp.isnan(values) if weights is None else ~jnp.isnan(values) & (weights != 0)
@@ -145,4 +150,4 @@ def sort_row(row: Sample, survey: Survey, is_sorted: bool = False) -> Sorted:
         (knots,) = sort_with(knots)
     else:
         knots, weights = sort_with(knots, weights)
-    return tabulate(survey, knots * survey.scale, weights, missing)
+    return tabulate(survey, knots * survey.scale, weights, missing, on_cpu)

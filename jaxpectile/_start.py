@@ -1,10 +1,10 @@
 """Where to start nearer to the expectile than the mean, for about the price of the mean."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpectile._blocks import Blocks
-from jaxpectile._compiling import Terms
+from jaxpectile._compiling import Terms, by_platform
 from jaxpectile._iteration import side_of
 from jaxpectile._reduce import count_true, like
 from jaxpectile._samples import AxisNames, Survey, Unsorted, pooled_sum
@@ -45,7 +45,7 @@ def guess(part: Unsorted, survey: Survey, level: Level, axis_names: AxisNames, p
     return jnp.clip(mean - side_of(level) * jnp.where(distance > 0, distance, 0), low, high)
 
 
-def around_the_root(table: Sorted | Blocks, level: Level) -> Stretch:
+def around_the_root(table: Sorted | Blocks, level: Level, on_cpu: bool | None) -> Stretch:
     """The stretch on which h changes its sign. If rounding misleads, the root is that near to an end."""
     size = table.knots.size
 
@@ -59,6 +59,8 @@ def around_the_root(table: Sorted | Blocks, level: Level) -> Stretch:
         return count_true(is_before(table.upper, table.lower))
 
     few = size <= MOST_COUNTED_KNOTS
-    count = lax.platform_dependent(cpu=counted, default=bisected) if few else bisected()
+    count = by_platform(on_cpu, cpu=counted, default=bisected) if few else bisected()
     count = jnp.clip(count, 1, max(size - 1, 1))
-    return table.stretch(count) if isinstance(table, Sorted) else table.around_the_root(count - 1, level)
+    return (
+        table.stretch(count) if isinstance(table, Sorted) else table.around_the_root(count - 1, level, on_cpu)
+    )

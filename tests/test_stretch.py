@@ -23,7 +23,7 @@ def test_running_sums_are_right_to_a_few_roundings(size, reverse):
     rows = np.float32(np.random.default_rng(0).lognormal(0, 5, (2 * RUN, size)))
     rows[:RUN] = np.where(np.eye(RUN, size), 2**24, 0.99)
     order = slice(None, None, -1 if reverse else 1)
-    found = np.asarray(jax.vmap(lambda row: running_sums(row, reverse))(rows[:, order]))[:, order]
+    found = np.asarray(jax.vmap(lambda row: running_sums(row, reverse=reverse))(rows[:, order]))[:, order]
     exact = [list(map(float, itertools.accumulate(map(Fraction, row)))) for row in rows.tolist()]
     assert_allclose(found, exact, rtol=2.5 * np.finfo(np.float32).eps)
 
