@@ -71,7 +71,8 @@ class Blocks(NamedTuple):
 
         def pulls(points: Array, weights: Array) -> Terms:
             residuals = points - own[:, None]
-            return (jnp.where(residuals > 0, level.alpha * weights, level.complement * weights) * residuals,)
+            # The level comes last, as its product with a weight alone could underflow.
+            return (jnp.where(residuals > 0, level.alpha, level.complement) * (weights * residuals),)
 
         (inner,) = by_platform(
             on_cpu,

@@ -17,7 +17,7 @@ from jaxpectile._sorted import Sorted, sort_row
 
 @jax.tree_util.register_pytree_node_class
 class SortedSample:
-    """A sample sorted once, so that each later level costs O(log N) a step.
+    """A sample sorted once, so that each later level costs O(log N).
 
     It goes wherever `a` goes, with its weights, axis and mask inside it. It is a pytree, and gradients
     reach the arrays from which it was made.

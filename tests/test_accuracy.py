@@ -45,6 +45,13 @@ def test_a_light_point_behind_a_heavy_one(method):
     )
 
 
+@pytest.mark.parametrize(("sign", "light", "alpha"), [(1, 1e-27, 1e-12), (-1, 1e-30, 1 - 1e-9)])
+def test_a_far_point_pulls_even_if_level_times_weight_underflows(method, sign, light, alpha):
+    values, weights = sign * np.float32([*np.arange(7) * 1e-10, 1e30]), np.float32([1] * 7 + [light])
+    found = jxp.expectile(values, alpha, weights=weights, method=method)
+    assert Exact(values, weights).roundings(found, alpha) <= 8
+
+
 def test_a_root_on_a_steep_kink(method):
     """One rounding of the level moves these expectiles further than the gradient at them foretells."""
     for seed in range(6):
