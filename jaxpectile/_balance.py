@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, export, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxpectile._compiling import Terms
@@ -36,12 +36,16 @@ def _half_gap(top: Array, bottom: Array, unit: Array) -> Array:
 
 
 def _direct(values: Array, masses: Array, unit: Array, level: Level, x: Array, tied: Array) -> Terms:
-    finite, balances, slopes = jnp.where(jnp.isfinite(values), values, 0), [], []
-    for alpha, complement, point, on in zip(*level, x, tied, strict=True):
+    finite = jnp.where(jnp.isfinite(values), values, 0)
+
+    def at(one: Terms) -> Terms:
+        alpha, complement, point, on = one
         pull = masses * jnp.where(values > point, alpha, jnp.where(values < point, complement, on))
-        balances.append(jnp.sum(pull * _half_gap(finite, point, unit)))
-        slopes.append(jnp.sum(pull) * unit)
-    return jnp.stack(balances), jnp.stack(slopes)
+        return jnp.sum(pull * _half_gap(finite, point, unit)), jnp.sum(pull) * unit
+
+    if export.is_symbolic_dim(x.size):  # without the checkpoint, reverse mode keeps a row for each level
+        return lax.map(jax.checkpoint(at), (*level, x, tied))
+    return tuple(map(jnp.stack, zip(*map(at, zip(*level, x, tied, strict=True)), strict=True)))
 
 
 def _slots(edges: Array, points: Array) -> Array:
@@ -82,7 +86,7 @@ def _plain(sample: Sample, units: Units, x: Array, tie_share: Array, level: Leve
     def of_row(row: Sample, units: Units, x: Array, tie_share: Array) -> Terms:
         tied = tie_share * level.complement + (1 - tie_share) * level.alpha
         values = row.values if row.weights is None else jnp.where(row.weights != 0, row.values, 0)
-        sums = _direct if 0 < x.size <= MOST_DIRECT_LEVELS else _binned
+        sums = _direct if export.is_symbolic_dim(x.size) or 0 < x.size <= MOST_DIRECT_LEVELS else _binned
         return sums(values, units.masses(*row.arrays), units.per_mass, level, x, tied)
 
     return over_rows(of_row, sample, units, x, tie_share)
@@ -128,7 +132,8 @@ def _balance(
 
 def _balance_jvp(axes_after: int, primals: Any, tangents: Any) -> tuple[Terms, Terms]:
     (sample, units, x, tie_share, level), level_dot = primals, tangents[-1]
-    if level.alpha.size > MOST_LEVELS_IN_PASSES or any(isinstance(dot, SymbolicZero) for dot in level_dot):
+    few = not export.is_symbolic_dim(level.alpha.size) and level.alpha.size <= MOST_LEVELS_IN_PASSES
+    if not few or any(isinstance(dot, SymbolicZero) for dot in level_dot):
         return partial_jvp(_plain, primals, tangents)
     still = zero_from_primal(level, symbolic_zeros=True)
     found, (half_dot, slope_dot) = partial_jvp(_plain, primals, (*tangents[:-1], still))

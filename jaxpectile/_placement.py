@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxpectile._arguments import Shape
-from jaxpectile._samples import AxisNames
+from jaxpectile._samples import AxisNames, Piece
 
 
 class Placement(NamedTuple):
@@ -140,7 +140,7 @@ def on_pieces(
         if len(names) == len(cuts):
             return function(arrays, names)
         axis, count = cuts[len(names)]
-        name = f"jaxpectile_piece{axis}"
+        name = Piece(f"jaxpectile_piece{axis}")
 
         def cut(array: Array) -> Array:
             before, after = array.shape[: array.ndim + axis], array.shape[array.ndim + axis + 1 :]

@@ -142,11 +142,11 @@ def sums_at(
     @nested
     def in_turn(points: Array) -> Terms:
         @flat
-        def turn(index: Array, _: None) -> tuple[Array, Terms]:
+        def turn(index: Array, _: Array) -> tuple[Array, Terms]:
             at = threaded(index, rows[0], reads_for_a_point(rows)).astype(np.uint32)
             return index + 1, staged(lax.dynamic_index_in_dim(points, at, keepdims=False))
 
-        return lax.scan(turn, jnp.int32(0), length=count)[1]
+        return lax.scan(turn, jnp.int32(0), points)[1]  # `length=` refuses a symbolic count
 
     def fused(point: Array) -> Terms:
         return _apart(lax.reduce_sum, terms_of, point, rows, axis)
@@ -155,7 +155,7 @@ def sums_at(
         sums = by_platform(on_cpu, x.reshape(batch), cpu=staged, default=fused)
     else:
         points, at_once = x.reshape(count, *batch), jax.vmap(fused)
-        sums = by_platform(on_cpu, points, cpu=in_turn if count else at_once, default=at_once)
+        sums = by_platform(on_cpu, points, cpu=at_once if count == 0 else in_turn, default=at_once)
     return tuple(total.reshape(x.shape) for total in sums)
 
 

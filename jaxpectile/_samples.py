@@ -19,6 +19,10 @@ AxisNames: TypeAlias = tuple[Hashable, ...]
 FEWEST_ADJACENT_ROWS = 4  # fewer fill no vector, and are quicker transposed
 
 
+class Piece(str):
+    """The name of a `vmap` over pieces of a sample; see `_placement`."""
+
+
 class Sample(NamedTuple):
     """Points along the last axis. One of weight 0 is absent, whatever it holds."""
 
@@ -51,13 +55,23 @@ def over_rows(function: Callable[..., Any], sample: Sample, *per_row: Any) -> An
     return jax.vmap(lambda *rows: over_rows(function, *rows))(sample, *per_row)
 
 
+def _pooled(own: Callable[..., Array], across: Callable[..., Array], parts: Terms, names: AxisNames) -> Terms:
+    """JAX cannot export a collective over a named `vmap` beside a symbolic size, so pieces take none."""
+    if not names:
+        return parts
+    stacked, others = jnp.stack(parts), tuple(name for name in names if not isinstance(name, Piece))
+    for piece in (name for name in names if isinstance(name, Piece)):
+        stacked = own(lax.all_gather(stacked, piece), 0)
+    return tuple(across(stacked, others) if others else stacked)
+
+
 def pooled_sum(parts: Terms, axis_names: AxisNames) -> Terms:
     """Adds across devices in one collective."""
-    return tuple(lax.psum(jnp.stack(parts), axis_names)) if axis_names else parts
+    return _pooled(jnp.sum, lax.psum, parts, axis_names)
 
 
 def pooled_max(parts: Terms, axis_names: AxisNames) -> Terms:
-    return tuple(lax.pmax(jnp.stack(parts), axis_names)) if axis_names else parts
+    return _pooled(jnp.max, lax.pmax, parts, axis_names)
 
 
 def scale_to(size: Array, exponent: int) -> Array:

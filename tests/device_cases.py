@@ -254,3 +254,15 @@ def test_the_other_functions_take_a_sharded_batch():
     expected = jax.jit(everything)(values)
     with jax.set_mesh(mesh):
         assert_same(jax.jit(everything)(jax.device_put(values, SPLITS["batch"])), expected)
+
+
+@pytest.mark.parametrize("method", ["streaming", "two_sided"])
+def test_symbolic_rows_and_levels_export_where_a_split_could_be_hidden(method):
+    def of_rows(rows, levels):
+        return jax.vmap(lambda row: jxp.expectile(row, levels, method=method))(rows)
+
+    rows, count = jax.export.symbolic_shape("rows, k")
+    shapes = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((rows, 40), (count,)))
+    values, levels = VALUES[:3, :40], np.float32(LEVELS)
+    found = jax.export.export(jax.jit(of_rows))(*shapes).call(values, levels)
+    assert_allclose(found, [[float(Exact(row).expectile(a)) for a in LEVELS] for row in values], rtol=1e-5)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
+from oracle import Exact
 
 import jaxpectile as jxp
 from jaxpectile import _choice, _problem
@@ -101,7 +102,12 @@ def test_a_vmap_of_any_size_exports_without_the_kernel(no_kernel):
 
 @pytest.mark.parametrize(
     ("method", "length", "constraints", "count"),
-    [("two_sided", 30, (), 3), ("one_sided", 600, ("k >= 30",), 31), ("auto", 500, ("k <= 5",), 3)],
+    [
+        ("two_sided", 30, (), 3),
+        ("one_sided", 600, ("k >= 30",), 31),
+        ("auto", 500, ("k <= 5",), 3),
+        ("streaming", 30, (), 3),
+    ],
 )
 def test_any_number_of_levels_exports(no_kernel, method, length, constraints, count):
     z, levels = np.float32(np.random.default_rng(0).normal(size=length)), np.linspace(0.1, 0.9, count)
@@ -109,6 +115,30 @@ def test_any_number_of_levels_exports(no_kernel, method, length, constraints, co
     exported = jax.export.export(jax.jit(lambda alpha: jxp.expectile(z, alpha, method=method)))(shape)
     expected = [scipy.stats.expectile(np.float64(z), alpha) for alpha in levels]
     assert_allclose(exported.call(np.float32(levels)), expected, atol=1e-6)
+
+
+def test_the_gradients_of_any_number_of_levels_export():
+    z, weights = np.float32(np.random.default_rng(0).random((2, 3, 70)))
+    levels = np.float32(np.linspace(0.1, 0.9, 7))
+
+    def gradients(alpha):
+        def total(z, weights, alpha):
+            return jxp.expectile(z, alpha, weights=weights, axis=1, method="two_sided").sum()
+
+        return jax.grad(total, (0, 1, 2))(z, weights, alpha)
+
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("k"), jnp.float32)
+    found = jax.export.export(jax.jit(gradients))(shape).call(levels)
+    roots = [
+        [Exact(row, own).expectile(float(alpha)) for row, own in zip(z, weights, strict=True)]
+        for alpha in levels
+    ]
+    residuals = z - np.float64(roots)[..., None]
+    pull = np.where(residuals > 0, levels[:, None, None], 1 - levels[:, None, None])
+    slope = (weights * pull).sum(-1, keepdims=True)
+    assert_allclose(found[0], (weights * pull / slope).sum(0), atol=1e-6)
+    assert_allclose(found[1], (residuals * pull / slope).sum(0), atol=1e-6)
+    assert_allclose(found[2], (weights * abs(residuals) / slope).sum((1, 2)), rtol=1e-5)
 
 
 @on_a_cpu
