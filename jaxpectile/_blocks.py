@@ -57,13 +57,8 @@ class Blocks(NamedTuple):
         return Stretch(*ends, pick(self.upper, block + 1), pick(self.lower, block), *weights)
 
     def tails(self, x: Array) -> Tails:
-        def terms(points: Array, weights: Array) -> Terms:
-            residuals = points - x[..., None]
-            up, down = jnp.where(residuals > 0, weights, 0), jnp.where(residuals > 0, 0, weights)
-            return up * residuals, down * -residuals, up, down
-
-        block = self._block_at(x)
-        return Tails(*map(jnp.add, self._outside(block).tails(x), short_sums(terms, self._inside(block))))
+        block, at = self._block_at(x), x[..., None]
+        return Tails(*map(jnp.add, self._outside(block).tails(x), _sums_around(at, at, self._inside(block))))
 
     def around_the_root(self, block: Array, level: Level, on_cpu: bool | None) -> Stretch:
         """Takes h at all the points of a block at once, and gives the gap in which its sign changes."""
@@ -84,13 +79,8 @@ class Blocks(NamedTuple):
         after = BLOCK * block + jnp.maximum(count_true(level.balance(outside.tails(own)) + inner > 0), 1)
         keys = self.keys.ravel()
         left, right = (from_keys(pick(keys, i)) for i in (after - 1, jnp.minimum(after, keys.size - 1)))
-
-        def terms(points: Array, weights: Array) -> Terms:
-            up, down = jnp.where(points > left, weights, 0), jnp.where(points > left, 0, weights)
-            return up * (points - right), down * (left - points), up, down
-
         rest = outside.tails(right).upper, outside.tails(left).lower, outside.above, outside.below
-        return Stretch(left, right, *map(jnp.add, rest, short_sums(terms, (own, masses))))
+        return Stretch(left, right, *map(jnp.add, rest, _sums_around(left, right, (own, masses))))
 
     def interval(self, x: Array) -> tuple[Array, Array]:
         block, at = self._block_at(x), x[..., None]
@@ -98,6 +88,16 @@ class Blocks(NamedTuple):
             [from_keys(pick(self.keys, block)), pick(self.knots, block + 1)[..., None]], -1
         )
         return jnp.where(near <= at, near, -jnp.inf).max(-1), jnp.where(near > at, near, jnp.inf).min(-1)
+
+
+def _sums_around(left: Array, right: Array, block: Terms) -> Terms:
+    """The upper tail at `right`, the lower at `left`, and their weights. No point lies between the two."""
+
+    def terms(points: Array, weights: Array) -> Terms:
+        up, down = jnp.where(points > left, weights, 0), jnp.where(points > left, 0, weights)
+        return up * (points - right), down * (left - points), up, down
+
+    return short_sums(terms, block)
 
 
 def _ones(block: Array, size: Array | int, model: Array) -> Array:

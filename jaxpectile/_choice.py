@@ -53,12 +53,12 @@ def kind_of(dtype: Any, weighted: bool) -> str:
 
 
 def cpu_limit(rows: int, length: int, kind: str, tiles: bool = True, one_pass: bool = False) -> float:
-    """`one_pass` is for `expectile_level`, whose small data could be one part of an unseen vmap."""
+    """`one_pass` is for `expectile_level`, which takes no tiles and may be one part of an unseen vmap."""
     if length <= (LONGEST_SHORT_ROW if one_pass and rows >= FEWEST_UNSORTED_ROWS else LONGEST_TINY_ROW):
         return math.inf
     measured, points = CROSSINGS[QUICK_SORT, kind], rows * length
     point_bytes, overhead = 4 if kind == "float32" else 8, measured.overhead
-    tiled = tiles and length * point_bytes <= TILED_ROW_BYTES
+    tiled = tiles and not one_pass and length * point_bytes <= TILED_ROW_BYTES
     cached, share = tiled or points * point_bytes <= CACHED_BYTES, SHARE_OUT_OF_CACHE
     if length <= LONGEST_VERY_SHORT_ROW and not one_pass:
         in_cache = measured.very_short_rows * (2 if length * point_bytes <= CHEAPLY_STREAMED_ROW_BYTES else 1)

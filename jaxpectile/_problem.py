@@ -116,9 +116,7 @@ def most_streamed_levels(data: Data, row_by_row: bool = False) -> float:
         return general_limit(data.length)
     weighted = data.weights is not None or data.where is not None or data.omit_nan
     kind = kind_of(data.working_type, weighted)
-    return cpu_limit(
-        math.prod(data.batch_shape), data.length, kind, tiles=not row_by_row, one_pass=row_by_row
-    )
+    return cpu_limit(math.prod(data.batch_shape), data.length, kind, one_pass=row_by_row)
 
 
 def resolve_method(method: str, data: Data, levels: int) -> str:

@@ -23,14 +23,15 @@ def running_sums(terms: Array, on_cpu: bool | None = None, reverse: bool = False
     )
 
 
-def _shifted(terms: Array, reverse: bool) -> Array:
+def shifted(terms: Array, reverse: bool = False) -> Array:
+    """Running sums without each one's own term."""
     return jnp.pad(terms[1:], (0, 1)) if reverse else jnp.pad(terms[:-1], (1, 0))
 
 
 def _compensated(terms: Array, reverse: bool) -> Array:
     """`cumsum`, with what each step rounded away summed as well."""
     sums = lax.cumsum(terms, reverse=reverse)
-    return restored(sums, lax.cumsum(terms - (sums - _shifted(sums, reverse)), reverse=reverse))
+    return restored(sums, lax.cumsum(terms - (sums - shifted(sums, reverse)), reverse=reverse))
 
 
 def _in_runs(terms: Array, reverse: bool) -> Array:
@@ -42,5 +43,5 @@ def _in_runs(terms: Array, reverse: bool) -> Array:
     while len(parts) > 1:
         parts = list(map(lax.add, parts[::2], parts[1::2]))
     (own,) = parts
-    before = _compensated(_shifted(own[:, 0 if reverse else -1], reverse), reverse)
+    before = _compensated(shifted(own[:, 0 if reverse else -1], reverse), reverse)
     return (own + before[:, None]).reshape(-1)[: terms.size]

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxpectile._compiling import nested
 from jaxpectile._keys import sort_with
 from jaxpectile._loops import threaded
-from jaxpectile._running import running_sums
+from jaxpectile._running import running_sums, shifted
 from jaxpectile._samples import Sample, Survey
 from jaxpectile._stretch import Stretch
 from jaxpectile._tails import Tails
@@ -123,7 +123,7 @@ def tabulate(
         after, before = weights_around(places + 1)[0], weights_around(places)[1]
     else:
         above, below = sums(weights, reverse=True), sums(weights)
-        after, before = jnp.pad(above[1:], (0, 1)), jnp.pad(below[:-1], (1, 0))
+        after, before = shifted(above, reverse=True), shifted(below)
     # A CPU takes slices of this in vectors, and padded gaps one at a time.
     padded = jnp.concatenate([knots[:1], knots, knots[-1:]])
     upper = sums(jnp.where(places < knots.size - 1, after * (padded[2:] - knots), 0), reverse=True)
