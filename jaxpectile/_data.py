@@ -106,6 +106,12 @@ class Data:
 
         return on_shards(on_device, self.placement, self.axes, arrays, (tables, per_row), shared)
 
+    def widened(self) -> "Data":
+        """With a value for each point, in the working type."""
+        return dataclasses.replace(
+            self, values=jnp.broadcast_to(self.values.astype(self.working_type), self.shape)
+        )
+
     def filled(self) -> "Data":
         """With a value and a weight for each point in the working type, and absence as weight 0."""
         values, weights = _fold(*self.arrays, self.working_type, self.omit_nan)

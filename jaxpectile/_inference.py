@@ -16,7 +16,7 @@ from jaxpectile._grid import flat_levels, levels_first
 from jaxpectile._problem import read_problem, resolve_method
 from jaxpectile._roots import expectile_of, row_expectiles
 from jaxpectile._samples import Sample, over_rows, scale_to
-from jaxpectile._sensitivity import derivatives_at
+from jaxpectile._sensitivity import influence_at
 from jaxpectile._tails import Level
 
 # The bootstrap holds about this many resampled points at a time, or one resample if that is more.
@@ -148,6 +148,8 @@ def _norm(terms: Array, axes: tuple[int, ...]) -> Array:
 
 
 def _count(data: Data) -> Array:
+    if data.weights is None and data.where is None and not data.omit_nan:
+        return jnp.asarray(data.length, data.working_type)
     return jnp.sum(data.filled().weights != 0, data.axes, dtype=data.working_type)
 
 
@@ -158,16 +160,10 @@ def _where_meaningful(result: Array, value: Array, data: Data, pair: Array, lags
 
 
 def _sandwich(data: Data, pair: Array, plan: _Plan) -> tuple[Array, Array]:
-    filled, count = data.filled(), _count(data)
-    # The derivative in a huge weight would underflow.
-    weights = jnp.asarray(filled.weights)
-    filled.weights = weights = weights * scale_to(
-        lax.stop_gradient(weights).max(data.axes, keepdims=True, initial=0), 0
-    )
+    count = _count(data)
 
     def at_level(level: Array) -> tuple[Array, Array]:
-        found = derivatives_at(filled, level, plan.method)
-        influence = found.d_weights * weights
+        value, _, influence = influence_at(data, level, plan.method)
         if window := plan.lags and plan.lags + 1:
             # Bartlett's weighted sum of autocovariances is the mean square of moving sums.
             padding = [(0, 0)] * (influence.ndim - 1) + [(window, plan.lags)]
@@ -175,7 +171,7 @@ def _sandwich(data: Data, pair: Array, plan: _Plan) -> tuple[Array, Array]:
             error = _norm(running[..., window:] - running[..., :-window], (-1,)) / math.sqrt(window)
         else:
             error = _norm(influence, data.axes)
-        return found.value, error * jnp.sqrt(count / jnp.maximum(count - 1, 1))
+        return value, error * jnp.sqrt(count / jnp.maximum(count - 1, 1))
 
     value, error = lax.map(at_level, pair.reshape(2, pair.size // 2).T)
     return value.reshape(pair.shape[1:] + data.batch_shape), error.reshape(pair.shape[1:] + data.batch_shape)

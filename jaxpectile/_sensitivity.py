@@ -1,6 +1,7 @@
 """What moves an expectile: its derivatives as arrays, and its allocation to the parts of a total."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpectile import _arguments as arguments
-from jaxpectile._arguments import Axis
+from jaxpectile._arguments import AnyArray, Axis
 from jaxpectile._data import Data
 from jaxpectile._problem import read_problem, resolve_method
 from jaxpectile._roots import expectile_of
@@ -63,30 +64,57 @@ def sensitivity(
     return _sensitivity(data, pair, resolve_method(method, data, levels=1))
 
 
-def derivatives_at(data: Data, level: Array, method: str) -> Sensitivity:
-    """For one level, stacked on its complement, in the working type. `data` comes from `Data.filled`."""
+def influence_at(data: Data, level: Array, method: str) -> tuple[Array, Array, Array]:
+    """The expectile at one level, its derivative in each point, and that in each weight times the weight.
 
-    def value_at(values: Any, weights: Any, level: Array) -> Array:
-        return expectile_of(dataclasses.replace(data, values=values, weights=weights), level, method)
-
+    The last is the second times the point's residual, so the weights need not be differentiated. It is 0
+    where the expectile is not finite.
+    """
+    data = data.widened()
     # Rows do not interact, so one pull-back serves them all.
     value, pull_back = jax.vjp(
-        lambda values, weights: value_at(values, weights, level), data.values, data.weights
+        lambda values: expectile_of(dataclasses.replace(data, values=values), level, method), data.values
     )
-    d_points = pull_back(jnp.ones_like(value))
-    _, d_alpha = jax.jvp(
-        lambda moved: value_at(data.values, data.weights, moved), (level,), (jnp.array([1, -1], level.dtype),)
-    )
-    defined = jnp.isfinite(value)
-    keep = jnp.expand_dims(defined, data.axes) | (data.weights == 0)
-    d_sample, d_weights = (jnp.where(keep, part, jnp.nan) for part in d_points)
-    return Sensitivity(value, d_sample, d_weights, jnp.where(defined, d_alpha, jnp.nan))
+    (d_sample,) = pull_back(jnp.ones_like(value))
+    # Halved first, because the difference of two finite numbers can overflow.
+    half_gap = _finite(data.values) / 2 - jnp.expand_dims(_finite(value), data.axes) / 2
+    return value, d_sample, 2 * (_finite(d_sample) * half_gap)
+
+
+def _finite(array: AnyArray) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def _in_points_and_weights(data: Data, level: Array, method: str) -> tuple[Array, Array, Array]:
+    def value_at(values: Any, weights: Any) -> Array:
+        return expectile_of(dataclasses.replace(data, values=values, weights=weights), level, method)
+
+    value, pull_back = jax.vjp(value_at, data.values, data.weights)
+    d_sample, d_weights = pull_back(jnp.ones_like(value))
+    return value, d_sample, d_weights
+
+
+def _derivatives_at(data: Data, level: Array, method: str) -> Sensitivity:
+    """For one level, stacked on its complement, in the working type."""
+    if data.weights is None:
+        data = data.widened()
+        value, d_sample, d_weights = influence_at(data, level, method)
+    else:
+        data = data.filled()
+        value, d_sample, d_weights = _in_points_and_weights(data, level, method)
+    d_weights = jnp.where(jnp.isnan(d_sample), jnp.nan, d_weights)
+    upward = jnp.array([1, -1], level.dtype)
+    _, d_alpha = jax.jvp(lambda moved: expectile_of(data, moved, method), (level,), (upward,))
+    return Sensitivity(value, d_sample, d_weights, jnp.where(jnp.isfinite(value), d_alpha, jnp.nan))
 
 
 @jax.jit(static_argnums=2)
 def _sensitivity(data: Data, pair: Array, method: str) -> Sensitivity:
-    filled = data.filled()
-    found = jax.vmap(lambda level: derivatives_at(filled, level, method), 1)(pair.reshape(2, pair.size // 2))
+    at = functools.partial(_derivatives_at, data, method=method)
+    if pair.size == 2:  # a vmap would take half as long again to trace
+        found = jax.tree.map(lambda part: part[None], at(pair.reshape(2)))
+    else:
+        found = jax.vmap(at, 1)(pair.reshape(2, pair.size // 2))
     if data.weight_exponent:
         found = found._replace(d_weights=jnp.ldexp(found.d_weights, -data.weight_exponent))
     return Sensitivity(

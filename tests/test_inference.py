@@ -95,6 +95,14 @@ def test_huge_weights_and_the_gradient_beside_a_constant_row():
     assert_allclose(gradient, [np.array([-3, -2, 1, 4]) / 12 / np.sqrt(2.5), np.zeros(4)], rtol=1e-4)
 
 
+def test_a_row_with_nan_does_not_spoil_the_gradient_in_shared_weights():
+    rows, weights = jnp.array([[1.0, 2, 5, 8], [1, np.nan, 1, 3]]), jnp.array([1.0, 2, 0, 1])
+    gradients = jax.jit(jax.grad(lambda z, w: jxp.standard_error(z, 0.7, weights=w, axis=1)[0], (0, 1)))
+    in_points, in_weights = gradients(rows, weights)
+    assert_allclose(in_weights, gradients(rows[:1], weights)[1], rtol=1e-5)
+    assert np.isfinite(in_weights).all() and in_points[1, 2] == 0
+
+
 def test_automatic_lags():
     z = np.random.default_rng(0).normal(size=1000)
     assert_array_equal(jxp.standard_error(z, 0.9, lags="auto"), jxp.standard_error(z, 0.9, lags=6))

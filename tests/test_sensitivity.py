@@ -14,15 +14,26 @@ RNG = np.random.default_rng(0)
 VALUES, WEIGHTS, GRID = RNG.normal(size=(9, 2)), RNG.random(9), np.array([[0.1, 0.5], [0.7, 0.99]])
 
 
-def test_sensitivity_follows_the_formulas(x64, method):
-    found = jax.jit(lambda z: jxp.sensitivity(z, GRID, weights=WEIGHTS, axis=0, method=method))(VALUES)
-    residuals, alpha, w = VALUES - found.value[:, :, None], GRID[..., None, None], WEIGHTS[:, None]
+@pytest.mark.parametrize(
+    ("weights", "levels"), [(WEIGHTS, GRID), (None, GRID[1:, :1])], ids=["weights", "plain"]
+)
+def test_sensitivity_follows_the_formulas(x64, method, weights, levels):
+    found = jax.jit(lambda z: jxp.sensitivity(z, levels, weights=weights, axis=0, method=method))(VALUES)
+    residuals, alpha = VALUES - found.value[:, :, None], levels[..., None, None]
+    w = 1 if weights is None else weights[:, None]
     pull = np.where(residuals > 0, alpha, 1 - alpha)
     total = (w * pull).sum(2, keepdims=True)
-    assert_allclose(found.value, jxp.expectile(VALUES, GRID, weights=WEIGHTS, axis=0), rtol=1e-13)
+    assert_allclose(found.value, jxp.expectile(VALUES, levels, weights=weights, axis=0), rtol=1e-13)
     assert_allclose(found.d_sample, w * pull / total, rtol=1e-12)
     assert_allclose(found.d_weights, pull * residuals / total, rtol=1e-12)
     assert_allclose(found.d_alpha, (w * abs(residuals) / total).sum(2), rtol=1e-12)
+
+
+def test_sensitivity_at_the_ends_of_the_range_and_its_derivatives(x64):
+    found = jxp.sensitivity(np.float32([-3e38, 3e38]), 0.25)
+    assert_allclose(found.d_weights, [-1.125e38, 1.125e38], rtol=1e-6)
+    assert_array_equal(jxp.sensitivity([1, 2, np.inf], 0).d_weights, 0)
+    check_grads(jax.jit(jxp.sensitivity), (VALUES[:, 0], 0.3), order=1, eps=1e-6)
 
 
 def test_sensitivity_of_absent_points_and_bad_rows():
