@@ -28,54 +28,52 @@ class Pullback {
 
   bool searches() const { return Size(levels.size()) > kMostDirectLevels; }
 
+  // An absent point gets 0. So does the weight of an infinite one: where a level is defined, it has no pull.
+  template <Moving What, class U>
+  INLINE U weighed(U sum, const P& points, Size i) const {
+    if constexpr (!P::weighted) return sum;
+    const U weight = load<U>(points.weights + i);
+    if constexpr (What == kInPoints) return weight != 0 ? weight * scale * sum : U{};
+    else return ((weight != 0) & (abs(load<U>(points.values + i)) <= Limits<T>::max())) ? sum * (2 * scale) : U{};
+  }
+
   template <Moving What, class U, int Count>
-  INLINE void sum_directly(const T* from, T* to) const {
-    U points[Count], sums[Count]{};
-    UNROLL for (int j = 0; j < Count; ++j) points[j] = load<U>(from + j * kLanes<U>);
+  INLINE void sum_directly(const P& points, T* to, Size i) const {
+    U values[Count], sums[Count]{};
+    UNROLL for (int j = 0; j < Count; ++j) values[j] = load<U>(points.values + i + j * kLanes<U>);
     for (const Sides<T>& own : levels) {
       const Sides<U> sides = widened<U>(own);
-      UNROLL for (int j = 0; j < Count; ++j) sums[j] += What == kInWeights ? sides.moment_at(points[j]) : sides.at(points[j]);
+      UNROLL for (int j = 0; j < Count; ++j) sums[j] += What == kInWeights ? sides.moment_at(values[j]) : sides.at(values[j]);
     }
-    UNROLL for (int j = 0; j < Count; ++j) store(to + j * kLanes<U>, sums[j]);
+    UNROLL for (int j = 0; j < Count; ++j) sums[j] = weighed<What>(sums[j], points, i + j * kLanes<U>);
+    UNROLL for (int j = 0; j < Count; ++j) store(to + i + j * kLanes<U>, sums[j]);
   }
 
   template <Moving What>
-  void sum_levels(const T* from, T* to, Size size) const {
+  void write_directly(const P points, T* to) const {
     constexpr Size width = kWidth<T>;
-    // A row with no defined level must not spoil the weights, which a vmap may share with other rows.
-    if (levels.empty()) return std::fill(to, to + size, What == kInPoints ? Limits<T>::quiet_NaN() : 0);
-    if (searches()) return pieces.template write<What>(from, to, size);
+    const Size size = points.size;
     Size i = 0;
     for (; i + 4 * width <= size; i += 4 * width) {
-      UNROLL for (Size line = 0; line < 4 * Size(sizeof(V)); line += kCacheLine)
-        prefetch(from + i, kStreamAhead + line), prefetch<true>(to + i, kStreamAhead + line);
-      sum_directly<What, V, 4>(from + i, to + i);
+      points.prefetch_for(i, 4 * width);
+      UNROLL for (Size line = 0; line < 4 * Size(sizeof(V)); line += kCacheLine) prefetch<true>(to + i, kStreamAhead + line);
+      sum_directly<What, V, 4>(points, to, i);
     }
-    if (size < width) for (; i < size; ++i) sum_directly<What, T, 1>(from + i, to + i);
-    for (; i < size; i += width) sum_directly<What, V, 1>(from + std::min(i, size - width), to + std::min(i, size - width));
-  }
-
-  // An absent point gets 0. So does the weight of an infinite one: where a level is defined, it has no pull.
-  template <Moving What>
-  void weigh(const T* points, const T* weights, T* to, Size size) const {
-    const auto at = [=, scale = scale](auto zero, Size i) INLINE_LAMBDA {
-      using U = decltype(zero);
-      const U weight = load<U>(weights + i), sum = load<U>(to + i);
-      if constexpr (What == kInPoints) store(to + i, weight != 0 ? weight * scale * sum : zero);
-      else store(to + i, ((weight != 0) & (abs(load<U>(points + i)) <= Limits<T>::max())) ? sum * (2 * scale) : zero);
-    };
-    Size i = 0;
-    for (; i + kWidth<T> <= size; i += kWidth<T>) at(V{}, i);
-    for (; i < size; ++i) at(T{}, i);
+    if (size < width) for (; i < size; ++i) sum_directly<What, T, 1>(points, to, i);
+    for (; i < size; i += width) sum_directly<What, V, 1>(points, to, std::min(i, size - width));
   }
 
   template <Moving What>
-  INLINE void write(T* gradient, Size begin, Size size) const {
-    if (!gradient) return;
-    const T* const points = &batch.at(kValues, row, begin);
-    T* const to = gradient + row[kGradient] + begin;
-    sum_levels<What>(points, to, size);
-    if constexpr (P::weighted) weigh<What>(points, &batch.at(kWeights, row, begin), to, size);
+  void write(const P points, T* to) const {
+    if (!levels.empty() && !searches()) return write_directly<What>(points, to);
+    // A row with no defined level must not spoil the weights, which a vmap may share with other rows.
+    if (levels.empty()) std::fill(to, to + points.size, What == kInPoints ? Limits<T>::quiet_NaN() : 0);
+    else pieces.template write<What>(points.values, to, points.size);
+    if constexpr (P::weighted) {
+      Size i = 0;
+      for (; i + kWidth<T> <= points.size; i += kWidth<T>) store(to + i, weighed<What>(load<V>(to + i), points, i));
+      for (; i < points.size; ++i) to[i] = weighed<What>(to[i], points, i);
+    }
   }
 
  public:
@@ -101,9 +99,10 @@ class Pullback {
 
   void write(const Gradients<T>& gradients, Size begin, Size end) const {
     for (; begin < end; begin += kPointsInCache) {
-      const Size size = std::min(end - begin, kPointsInCache);
-      write<kInPoints>(gradients[kInPoints], begin, size);
-      if constexpr (P::weighted) write<kInWeights>(gradients[kInWeights], begin, size);
+      const P points{&batch.at(kValues, row, begin), P::weighted ? &batch.at(kWeights, row, begin) : nullptr, std::min(end - begin, kPointsInCache)};
+      if (gradients[kInPoints]) write<kInPoints>(points, gradients[kInPoints] + row[kGradient] + begin);
+      if constexpr (P::weighted)
+        if (gradients[kInWeights]) write<kInWeights>(points, gradients[kInWeights] + row[kGradient] + begin);
     }
   }
 };
