@@ -26,11 +26,14 @@ class Column {
 
   Sifted<P>* ask(T low, T high) {
     if (reads.size() == kMostReads || !(low < high)) return nullptr;
-    return reads.push_back({{low, 0, 0, high, 0, 0}, Storage<P>()}), &reads.back();
+    reads.reserve(2);
+    return reads.push_back({{low, 0, 0, high, 0, 0}}), &reads.back();
   }
 
   Size count_between(T a, T b) const {
-    return std::count_if(subsample.values, subsample.values + subsample.size, [=](T value) { return (value > a) != (value > b); });
+    Bits<T> count = 0;  // as wide as a point, so that the loop fills its vectors
+    for (Size i = 0; i < subsample.size; ++i) count += (subsample.values[i] > a) != (subsample.values[i] > b);
+    return count;
   }
 
   // Goes from x towards `end`, but stops at the point of the subsample that follows `most` others.
@@ -123,10 +126,9 @@ bool solve_columns(const Slab<P>& slab, const Threads& threads) {
     });
   };
   for_each([&](Size i) { wanted[i] = columns[i].begin(subsample.of(i / levels), slab.level(slab.locate(i / levels), i % levels)); });
-  for (bool first = true; std::count(wanted.begin(), wanted.end(), nullptr) < count; first = false) {
+  for (std::vector<Storage<P>> kept; std::count(wanted.begin(), wanted.end(), nullptr) < count;) {
     const Table<P> table(slab, wanted);
-    if (first) table.template read<false>(threads);
-    else table.template read<true>(threads);
+    kept.push_back(kept.empty() ? table.template read<false>(threads) : table.template read<true>(threads));
     for_each([&](Size i) { wanted[i] = wanted[i] ? columns[i].resume(slab.request) : nullptr; });
   }
   for (Size i = 0; i < count; ++i) slab.write(slab.locate(i / levels), i % levels, columns[i].root);

@@ -134,7 +134,7 @@ bool network_pays(const Batch<P>& batch) {
 
 // Two reads in place beat a copy that leaves the cache, or that is too narrow to go by vectors. But one copy serves all
 // the levels, so with several it must be far longer. Beyond a few, the kept points could take as much memory as the table.
-// Vectors under 64 bytes make the reads dearer. They then need a larger table, and never beat a copy by much with shared weights.
+// With vectors under 64 bytes the reads never beat a copy by much if the weights are shared.
 template <class P>
 bool columns_pay(const Batch<P>& batch) {
   using T = typename P::Real;
@@ -142,8 +142,7 @@ bool columns_pay(const Batch<P>& batch) {
   if (!forms_lines(batch) || length <= kLongestStridedRow || bins_pay(batch)) return false;
   if (batch.levels > 1 && (batch.levels > 5 || length < kShortestBracketedRow)) return false;
   if (sizeof(Vector<T>) >= 64) return length >= 1 << 15 || columns < kWidth<T>;
-  if (batch.shares_weights()) return false;
-  return length >= 1 << 17 || (length >= 1 << 15 && length * columns * Size(sizeof(T)) >= 1 << 24);
+  return length >= 1 << 14 && !batch.shares_weights();
 }
 
 template <class P>

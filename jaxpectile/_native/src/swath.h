@@ -11,19 +11,18 @@ namespace jaxpectile {
 // Remembers for each lane which lines of a block were marked, as bits, with no branch and no store.
 template <class V>
 class Marks {
-  using Word = std::make_unsigned_t<Bits<Element<V>>>;
-  static_assert(kLinesInBlock <= 8 * sizeof(Word));
+  static_assert(kLinesInBlock < 8 * sizeof(Element<Count<V>>));
 
-  Vector<Word> bits{}, next = bits + 1;
+  Count<V> bits{};
 
  public:
-  INLINE void add(Mask<V> mask) { add_where(mask, bits, next), next += next; }
+  INLINE void add(Mask<V> mask) { bits += bits, count_where<V>(mask, bits); }
 
-  // Calls `visit(lane, line)` for each mark.
+  // Calls `visit(lane, line)` for each mark, once so many `lines` have been added.
   template <class Visit>
-  INLINE void for_each(const Visit& visit) const {
-    for (unsigned lanes = bits_of(Mask<V>(bits != 0)); lanes; lanes &= lanes - 1)
-      for (Word own = lane(bits, lowest_bit(lanes)); own; own &= own - 1) visit(lowest_bit(lanes), lowest_bit(own));
+  INLINE void for_each(int lines, const Visit& visit) const {
+    for (unsigned lanes = bits_of(bits != 0); lanes; lanes &= lanes - 1)
+      for (auto own = lane(bits, lowest_bit(lanes)); own; own &= own - 1) visit(lowest_bit(lanes), lines - 1 - lowest_bit(own));
   }
 };
 
@@ -58,33 +57,40 @@ struct Swath {
   Size ahead, ahead_step;  // where its share of the prefetching lies in the next block
   int owners[kWidth<T>];   // the number of each lane's bracket, or -1
 
-  template <bool Keeps>
-  OUT_OF_LINE void read(const Block<T>& block, RunningTails<V, P::weighted>& total, std::vector<Inside<T>>& inside) const {
+  // A `Usual` block is whole, and its shares of the prefetching lie side by side. It is then read with no loop, so that
+  // its stretches overlap, and asks for each cache line once.
+  template <bool Keeps, bool Usual>
+  INLINE void read(const Block<T>& block, RunningTails<V, P::weighted>& total, std::vector<Inside<T>>& inside) const {
     const T* const values = block.values + offset;
     const T* const weights = P::weighted ? block.weights_at(offset) : nullptr;
-    const Size count = block.lines, step = block.step, weight_step = block.weight_step;
+    const Size count = Usual ? kLinesInBlock : block.lines, step = block.step, weight_step = block.weight_step;
     // Nothing follows a block that was unpacked. A branch for that in the loop would slow plain tables by a tenth.
     const bool prefetches_weights = P::weighted && block.weights_in_place, looks_ahead = block.values_in_place || prefetches_weights;
     const T* const to_prefetch = block.values_in_place || !prefetches_weights ? values : weights;
-    const Size later_step = looks_ahead ? ahead_step : 0;
+    const Size later_step = Usual ? kWidth<T> : looks_ahead ? ahead_step : 0;
     Sieve<V, P::weighted> sieve{low, high};
     Tails<V> sums;
     Marks<V> marks;
     Size line = 0, at = 0, weight_at = 0, later = looks_ahead ? kLinesInBlock * std::max(step, weight_step) + ahead - offset : 0;
     const auto add = [&]() INLINE_LAMBDA {
-      prefetch<false, kSecondCache>(to_prefetch, later * Size(sizeof(T)));
-      if (prefetches_weights) prefetch<false, kSecondCache>(weights, later * Size(sizeof(T)));
+      if (!Usual || line * Size(sizeof(V)) % kCacheLine == 0) {
+        prefetch<false, kSecondCache>(to_prefetch, later * Size(sizeof(T)));
+        if (prefetches_weights) prefetch<false, kSecondCache>(weights, later * Size(sizeof(T)));
+      }
       const Mask<V> between = sieve.add(load<V>(values + at), P::weighted ? load<V>(weights + weight_at) : V{});
       if (Keeps) marks.add(between);
       ++line, at += step, weight_at += weight_step, later += later_step;
     };
-    while (line + kVectorsInStretch <= count) {
-      UNROLL for (int j = 0; j < kVectorsInStretch; ++j) add();
-      sums = sums + std::exchange(sieve.chain, {});
+    const auto end_stretch = [&]() INLINE_LAMBDA { sums = sums + std::exchange(sieve.chain, {}); };
+    if constexpr (Usual) {
+      UNROLL for (int j = 1; j <= kLinesInBlock; ++j)
+        if (add(); j % kVectorsInStretch == 0) end_stretch();
+    } else {
+      while (line < count)
+        if (add(); line % kVectorsInStretch == 0 || line == count) end_stretch();
     }
-    while (line < count) add();
-    total.add(sieve.completed(sums + sieve.chain, count));
-    marks.for_each([&](int i, int marked) {
+    total.add(sieve.completed(sums, count));
+    marks.for_each(int(count), [&](int i, int marked) {
       inside.push_back({owners[i], values[marked * step + i], P::weighted ? weights[marked * weight_step + i] : 1});
     });
   }

@@ -10,7 +10,7 @@ namespace jaxpectile {
 template <class P>
 struct Sifted {
   Flanks<typename P::Real> flanks;
-  Storage<P> kept;
+  P kept{};
 };
 
 template <class P>
@@ -29,6 +29,7 @@ class Table {
   const Lines<P> lines;
   const std::vector<Sifted<P>*>& brackets;
   std::vector<Swath<P>> swaths;
+  bool is_sparse = false;
 
   // If vectors do not fill a line, the last one overlaps the one before.
   // Memory is quickest in order, so swath i prefetches the next block's vectors from number i · kLinesInBlock on.
@@ -47,8 +48,14 @@ class Table {
         }
         if (std::count(swath.owners, swath.owners + width, -1) < width) swaths.push_back(swath);
       }
-    if (2 * Size(swaths.size()) * width > line) return;
+    is_sparse = 2 * Size(swaths.size()) * width <= line;
+    if (!is_sparse) return;
     for (Swath<P>& swath : swaths) swath.ahead = swath.offset, swath.ahead_step = step;
+  }
+
+  template <bool Keeps, bool Usual>
+  OUT_OF_LINE void read_block(const Block<T> block, RunningTails<V, P::weighted>* sums, std::vector<Inside<T>>& inside) const {
+    for (const Swath<P>& swath : swaths) swath.template read<Keeps, Usual>(block, *sums++, inside);
   }
 
   template <bool Keeps>
@@ -58,7 +65,8 @@ class Table {
     std::vector<RunningTails<V, P::weighted>> sums(swaths.size());
     for (Size line = first; line < end; line += kLinesInBlock) {
       const Block<T> block = lines.block(line, std::min(kLinesInBlock, end - line), room);
-      for (std::size_t s = 0; s < swaths.size(); ++s) swaths[s].template read<Keeps>(block, sums[s], chunk.inside);
+      if (block.lines == kLinesInBlock && !is_sparse) read_block<Keeps, true>(block, sums.data(), chunk.inside);
+      else read_block<Keeps, false>(block, sums.data(), chunk.inside);
     }
     chunk.sums.reserve(sums.size());
     for (const auto& own : sums) chunk.sums.push_back(own.total());
@@ -78,23 +86,26 @@ class Table {
     return sums.total();
   }
 
-  void hand_out_points(const std::vector<Chunk>& chunks) const {
+  Storage<P> hand_out_points(const std::vector<Chunk>& chunks) const {
     std::vector<Size> sizes(brackets.size());
     for (const Chunk& chunk : chunks)
       for (const Inside<T>& point : chunk.inside) ++sizes[point.owner];
-    for (std::size_t number = 0; number < brackets.size(); ++number)
-      if (brackets[number]) brackets[number]->kept = Storage<P>(sizes[number]);
+    Storage<P> all(std::accumulate(sizes.begin(), sizes.end(), Size(0)));
+    for (Size number = 0, begin = 0; number < Size(brackets.size()); begin += sizes[number++])
+      if (brackets[number]) brackets[number]->kept = all.slice(begin, begin + sizes[number]);
     for (const Chunk& chunk : chunks)
       for (const Inside<T>& point : chunk.inside) brackets[point.owner]->kept.set(--sizes[point.owner], point.value, point.weight);
+    return all;
   }
 
  public:
   // There is a bracket, or null, for each level of each column.
   Table(const Slab<P>& adjacent, const std::vector<Sifted<P>*>& wanted) : slab(adjacent), lines(slab), brackets(wanted) { lay_swaths(); }
 
-  // Fills in the sums and the points of the brackets. Unless it `Keeps` points, any inside count as lying at `low`.
+  // Fills in the sums and the points of the brackets, and gives the memory of those points. Unless it `Keeps` points,
+  // any inside count as lying at `low`.
   template <bool Keeps>
-  void read(const Threads& threads) const {
+  Storage<P> read(const Threads& threads) const {
     const Size each = std::max(kLeastLinesInTask, kLeastPointsInTask / lines.size);
     std::vector<Chunk> chunks(divide_up(lines.count, each));
     threads.for_ranges(lines.count, each, [&](Size first, Size end) { chunks[first / each] = read_chunk<Keeps>(first, end); });
@@ -111,12 +122,13 @@ class Table {
     }
     for (int number = 0; number < int(brackets.size()); ++number)
       if (brackets[number]) parts[number * places + lines.rows_in_line] = read_rest(number, chunks.back().inside);
-    hand_out_points(chunks);
+    Storage<P> kept = hand_out_points(chunks);
     for (std::size_t number = 0; number < brackets.size(); ++number)
       if (Sifted<P>* const own = brackets[number]) {
         const Tails<T> t = add_pairwise(&parts[number * places], places);
         own->flanks = {own->flanks.low, t.lower, t.below - T(P::weighted ? 0 : own->kept.size), own->flanks.high, t.upper, t.above};
       }
+    return kept;
   }
 };
 
