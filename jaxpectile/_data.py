@@ -108,13 +108,15 @@ class Data:
 
     def widened(self) -> "Data":
         """With a value for each point, in the working type."""
-        return dataclasses.replace(
-            self, values=jnp.broadcast_to(self.values.astype(self.working_type), self.shape)
-        )
+        values = jnp.asarray(self.values, self.working_type)
+        return dataclasses.replace(self, values=self.placement.spread(values, self.shape))
 
     def filled(self) -> "Data":
         """With a value and a weight for each point in the working type, and absence as weight 0."""
-        values, weights = _fold(*self.arrays, self.working_type, self.omit_nan)
+        values, weights, where = jax.tree.map(
+            lambda array: self.placement.spread(array, self.shape), self.arrays
+        )
+        values, weights = _fold(values, weights, where, self.working_type, self.omit_nan)
         if weights is None:  # were these constants, XLA would take seconds over each sum while it compiles
             weights = jnp.ones_like(values) * lax.optimization_barrier(jnp.ones((), values.dtype))
         return dataclasses.replace(self, values=values, weights=like(values, weights), where=None)

@@ -163,7 +163,7 @@ def _sandwich(data: Data, pair: Array, plan: _Plan) -> tuple[Array, Array]:
     count = _count(data)
 
     def at_level(level: Array) -> tuple[Array, Array]:
-        value, _, influence = influence_at(data, level, plan.method)
+        value, _, influence = influence_at(data.widened(), level, plan.method)
         if window := plan.lags and plan.lags + 1:
             # Bartlett's weighted sum of autocovariances is the mean square of moving sums.
             padding = [(0, 0)] * (influence.ndim - 1) + [(window, plan.lags)]

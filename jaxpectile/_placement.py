@@ -28,6 +28,20 @@ class Placement(NamedTuple):
     def names_along(self, axes: Shape) -> AxisNames:
         return tuple(name for axis in axes for name in self.spec[axis]) if self.spec else ()
 
+    @property
+    def explicit_axes(self) -> frozenset[Any]:
+        """Those of the known axes that show in an array's type."""
+        types = () if self.mesh is None else zip(self.mesh.axis_names, self.mesh.axis_types, strict=True)
+        return self.mesh_axes & {name for name, kind in types if kind == AxisType.Explicit}
+
+    def spread(self, array: Array, shape: Shape) -> Array:
+        """Broadcast to the sample's shape, with the sample's split in its type."""
+        whole, explicit = jnp.broadcast_to(array, shape), self.explicit_axes
+        if not explicit:
+            return whole
+        spec = (tuple(name for name in names if name in explicit) or None for names in self.spec)
+        return jax.sharding.reshard(whole, NamedSharding(self.mesh, PartitionSpec(*spec)))
+
 
 LOCAL = Placement()
 
@@ -98,9 +112,6 @@ def on_shards(
         return function(arrays, per_row, shared)
     mesh, spec = placement.mesh, placement.spec
     batch_spec = [names for axis, names in enumerate(spec, -len(spec)) if axis not in axes]
-    explicit = {
-        name for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind == AxisType.Explicit
-    }
 
     def spec_of(array: Array, split: Sequence[AxisNames]) -> PartitionSpec:
         return PartitionSpec(
@@ -108,7 +119,7 @@ def on_shards(
         )
 
     def placed(array: Array, spec: PartitionSpec) -> Array:
-        if not placement.mesh_axes <= explicit:
+        if placement.mesh_axes != placement.explicit_axes:
             return array
         return jax.sharding.reshard(array, NamedSharding(mesh, spec))
 

@@ -65,12 +65,11 @@ def sensitivity(
 
 
 def influence_at(data: Data, level: Array, method: str) -> tuple[Array, Array, Array]:
-    """The expectile at one level, its derivative in each point, and that in each weight times the weight.
+    """For `widened` data at one level: the expectile, its gradient in the points, and their influences.
 
-    The last is the second times the point's residual, so the weights need not be differentiated. It is 0
-    where the expectile is not finite.
+    An influence is a weight times the derivative in it, which equals the point's gradient times its residual.
+    It is 0 where the expectile is not finite.
     """
-    data = data.widened()
     # Rows do not interact, so one pull-back serves them all.
     value, pull_back = jax.vjp(
         lambda values: expectile_of(dataclasses.replace(data, values=values), level, method), data.values
@@ -102,7 +101,9 @@ def _derivatives_at(data: Data, level: Array, method: str) -> Sensitivity:
     else:
         data = data.filled()
         value, d_sample, d_weights = _in_points_and_weights(data, level, method)
-    d_weights = jnp.where(jnp.isnan(d_sample), jnp.nan, d_weights)
+    # Where a row's expectile is not finite, its gradient is NaN just at the points that are present.
+    undefined = ~jnp.expand_dims(jnp.isfinite(value), data.axes) & jnp.isnan(d_sample)
+    d_weights = jnp.where(undefined, jnp.nan, d_weights)
     upward = jnp.array([1, -1], level.dtype)
     _, d_alpha = jax.jvp(lambda moved: expectile_of(data, moved, method), (level,), (upward,))
     return Sensitivity(value, d_sample, d_weights, jnp.where(jnp.isfinite(value), d_alpha, jnp.nan))

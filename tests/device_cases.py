@@ -266,3 +266,17 @@ def test_symbolic_rows_and_levels_export_where_a_split_could_be_hidden(method):
     values, levels = VALUES[:3, :40], np.float32(LEVELS)
     found = jax.export.export(jax.jit(of_rows))(*shapes).call(values, levels)
     assert_allclose(found, [[float(Exact(row).expectile(a)) for a in LEVELS] for row in values], rtol=1e-5)
+
+
+@pytest.mark.parametrize(("kind", "split"), [("explicit", P(None, "x")), ("mixed", P("x"))])
+@pytest.mark.parametrize("name", ["weights", "where"])
+def test_sensitivity_where_only_the_weights_or_the_mask_are_split(kind, split, name):
+    def both(z, given):
+        return tuple(f(z, 0.9, axis=1, **{name: given}) for f in (jxp.sensitivity, jxp.standard_error))
+
+    values, given = VALUES[0, :16], abs(VALUES[:, 16:32]) if name == "weights" else VALUES[:, 16:32] < 1
+    expected = both(values, given)
+    with jax.set_mesh(mesh_of(kind)):
+        assert_same(
+            (both if kind == "mixed" else jax.jit(both))(values, jax.device_put(given, split)), expected
+        )

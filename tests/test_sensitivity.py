@@ -33,6 +33,8 @@ def test_sensitivity_at_the_ends_of_the_range_and_its_derivatives(x64):
     found = jxp.sensitivity(np.float32([-3e38, 3e38]), 0.25)
     assert_allclose(found.d_weights, [-1.125e38, 1.125e38], rtol=1e-6)
     assert_array_equal(jxp.sensitivity([1, 2, np.inf], 0).d_weights, 0)
+    far_apart = np.float32([1e20, 1, 1e-20])
+    assert_array_equal(jxp.sensitivity(np.float32([1, 2, 3]), 1, weights=far_apart).d_weights, 0)
     check_grads(jax.jit(jxp.sensitivity), (VALUES[:, 0], 0.3), order=1, eps=1e-6)
 
 
