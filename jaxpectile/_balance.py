@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, export, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxpectile._arguments import AnyArray
 from jaxpectile._compiling import Terms
 from jaxpectile._keys import sort_with
 from jaxpectile._masses import Units, units_of
@@ -30,22 +31,27 @@ MOST_LEVELS_IN_PASSES = 32
 MOST_COUNTED_EDGES = 32
 
 
-def _half_gap(top: Array, bottom: Array, unit: Array) -> Array:
+def finite_or_zero(array: AnyArray) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def half_gap(top: Array, bottom: Array, unit: Array) -> Array:
     """Halved and scaled first, because the difference of two finite numbers can overflow."""
     return (top / 2 - bottom / 2) * unit
 
 
 def _direct(values: Array, masses: Array, unit: Array, level: Level, x: Array, tied: Array) -> Terms:
-    finite = jnp.where(jnp.isfinite(values), values, 0)
+    finite = finite_or_zero(values)
 
     def at(one: Terms) -> Terms:
         alpha, complement, point, on = one
         pull = masses * jnp.where(values > point, alpha, jnp.where(values < point, complement, on))
-        return jnp.sum(pull * _half_gap(finite, point, unit)), jnp.sum(pull) * unit
+        return jnp.sum(pull * half_gap(finite, point, unit)), jnp.sum(pull) * unit
 
     if export.is_symbolic_dim(x.size):  # without the checkpoint, reverse mode keeps a row for each level
         return lax.map(jax.checkpoint(at), (*level, x, tied))
-    return tuple(map(jnp.stack, zip(*map(at, zip(*level, x, tied, strict=True)), strict=True)))
+    balances, slopes = zip(*(at(one) for one in zip(*level, x, tied, strict=True)), strict=True)
+    return jnp.stack(balances), jnp.stack(slopes)
 
 
 def _slots(edges: Array, points: Array) -> Array:
@@ -67,9 +73,9 @@ def _binned(values: Array, masses: Array, unit: Array, level: Level, x: Array, t
     anchors = edges[jnp.maximum(jnp.arange(slots) - 1, 0) // 2]
 
     place = _slots(edges, lax.stop_gradient(values))
-    residuals = _half_gap(jnp.where(jnp.isfinite(values), values, 0), pick(anchors, place), unit)
+    residuals = half_gap(finite_or_zero(values), pick(anchors, place), unit)
     mass, moment = sums_by_slot(masses, place, slots), sums_by_slot(masses * residuals, place, slots)
-    gaps = _half_gap(anchors[1:], anchors[:-1], unit)
+    gaps = half_gap(anchors[1:], anchors[:-1], unit)
     above, below = lax.cumsum(mass[1:], reverse=True), lax.cumsum(mass[:-1])
     upper = lax.cumsum(moment[1:] + above * gaps, reverse=True)
     lower = lax.cumsum(moment[:-1] - below * gaps)
@@ -77,7 +83,7 @@ def _binned(values: Array, masses: Array, unit: Array, level: Level, x: Array, t
     own = _slots(edges, lax.stop_gradient(x))
     slope = level.alpha * above[own] + level.complement * below[own - 1] + tied * mass[own]
     balance = level.alpha * upper[own] + level.complement * lower[own - 1] + tied * moment[own]
-    return balance + slope * _half_gap(anchors[own], x, unit), slope * unit
+    return balance + slope * half_gap(anchors[own], x, unit), slope * unit
 
 
 def _plain(sample: Sample, units: Units, x: Array, tie_share: Array, level: Level) -> Terms:
@@ -102,7 +108,7 @@ def _level_factors(axes_after: int, sample: Sample, units: Units, x: Array, tie_
         own = Units(*(jnp.where(jnp.isnan(point), jnp.nan, part) for part in units))
         infinity = along(values, own.scale * jnp.inf)
         finite = jnp.where((values > -infinity) & (values < infinity), values, 0)
-        gaps = _half_gap(finite, along(values, point), along(values, own.per_mass))
+        gaps = half_gap(finite, along(values, point), along(values, own.per_mass))
         gaps *= own.masses(values, *weights)
         return jnp.where(gaps > 0, gaps, 0), jnp.where(gaps > 0, 0, gaps)
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpectile import _arguments as arguments
 from jaxpectile._arguments import AnyArray, Axis, Shape
@@ -63,6 +63,11 @@ class Data:
         return arguments.working_type(self.values.dtype)
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether its rows get weights, as they do for any kind of absence."""
+        return self.weights is not None or self.where is not None or self.omit_nan
+
+    @property
     def is_split(self) -> bool:
         """Whether the points of a row are known to lie on several devices."""
         return bool(self.axis_names or self.placement.names_along(self.axes))
@@ -112,13 +117,12 @@ class Data:
         return dataclasses.replace(self, values=self.placement.spread(values, self.shape))
 
     def filled(self) -> "Data":
-        """With a value and a weight for each point in the working type, and absence as weight 0."""
+        """If it `is_weighted`: a value and a weight for each point in the working type, absence as 0."""
         values, weights, where = jax.tree.map(
             lambda array: self.placement.spread(array, self.shape), self.arrays
         )
         values, weights = _fold(values, weights, where, self.working_type, self.omit_nan)
-        if weights is None:  # were these constants, XLA would take seconds over each sum while it compiles
-            weights = jnp.ones_like(values) * lax.optimization_barrier(jnp.ones((), values.dtype))
+        assert weights is not None
         return dataclasses.replace(self, values=values, weights=like(values, weights), where=None)
 
     def unflatten(self, rows: Array) -> Array:

@@ -148,7 +148,7 @@ def _norm(terms: Array, axes: tuple[int, ...]) -> Array:
 
 
 def _count(data: Data) -> Array:
-    if data.weights is None and data.where is None and not data.omit_nan:
+    if not data.is_weighted:
         return jnp.asarray(data.length, data.working_type)
     return jnp.sum(data.filled().weights != 0, data.axes, dtype=data.working_type)
 
@@ -160,10 +160,10 @@ def _where_meaningful(result: Array, value: Array, data: Data, pair: Array, lags
 
 
 def _sandwich(data: Data, pair: Array, plan: _Plan) -> tuple[Array, Array]:
-    count = _count(data)
+    widened, count = data.widened(), _count(data)
 
     def at_level(level: Array) -> tuple[Array, Array]:
-        value, _, influence = influence_at(data.widened(), level, plan.method)
+        value, _, influence = influence_at(widened, level, plan.method)
         if window := plan.lags and plan.lags + 1:
             # Bartlett's weighted sum of autocovariances is the mean square of moving sums.
             padding = [(0, 0)] * (influence.ndim - 1) + [(window, plan.lags)]

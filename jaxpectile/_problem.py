@@ -114,8 +114,7 @@ def most_streamed_levels(data: Data, row_by_row: bool = False) -> float:
     """
     if not _on_one_cpu(data):
         return general_limit(data.length)
-    weighted = data.weights is not None or data.where is not None or data.omit_nan
-    kind = kind_of(data.working_type, weighted)
+    kind = kind_of(data.working_type, data.is_weighted)
     return cpu_limit(math.prod(data.batch_shape), data.length, kind, one_pass=row_by_row)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxpectile import _arguments as arguments
-from jaxpectile._arguments import AnyArray, Axis
+from jaxpectile._arguments import Axis
+from jaxpectile._balance import finite_or_zero, half_gap
 from jaxpectile._data import Data
 from jaxpectile._problem import read_problem, resolve_method
 from jaxpectile._roots import expectile_of
@@ -75,13 +76,8 @@ def influence_at(data: Data, level: Array, method: str) -> tuple[Array, Array, A
         lambda values: expectile_of(dataclasses.replace(data, values=values), level, method), data.values
     )
     (d_sample,) = pull_back(jnp.ones_like(value))
-    # Halved first, because the difference of two finite numbers can overflow.
-    half_gap = _finite(data.values) / 2 - jnp.expand_dims(_finite(value), data.axes) / 2
-    return value, d_sample, 2 * (_finite(d_sample) * half_gap)
-
-
-def _finite(array: AnyArray) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
+    points, centre = finite_or_zero(data.values), jnp.expand_dims(finite_or_zero(value), data.axes)
+    return value, d_sample, 2 * half_gap(points, centre, finite_or_zero(d_sample))
 
 
 def _in_points_and_weights(data: Data, level: Array, method: str) -> tuple[Array, Array, Array]:

@@ -174,6 +174,7 @@ def test_columns_that_are_read_once(x64, dtype, size):
     ("tables", "size", "columns", "kind"),
     [  # every build reads these in place, except that shared weights need AVX-512
         (1, 2**14 + 13, 3, None),
+        (1, 2**17 + 13, 3, None),
         (1, 2**15 + 13, 131, None),
         (2, 2**17 + 13, 5, "own"),
         (3, 2**15 + 13, 3, "shared"),
