@@ -2,7 +2,7 @@
 #pragma once
 
 #include "batch.h"
-#include "peaks.h"
+#include "passes.h"
 
 namespace jaxpectile {
 
@@ -37,20 +37,21 @@ struct Group {
     return level;
   }
 
-  // Judged by the first row, as this changes only the time taken and the rounding.
-  INLINE bool wants_peaks(Size shortest) const {
-    if (batch.length < shortest) return false;
-    for (Size k = 0; k < batch.levels; ++k)
-      if (const Level<T> own = batch.level(first, k); !Passes<P>::peaks_pay(min(own.alpha, own.complement))) return false;
-    return true;
-  }
-
   INLINE void write(Size k, const Root<V>& root) const {
     incomplete |= any(Mask<V>(occupied() & (root.value != root.value)));
     if (count == kLanes<V> && spacing(kResults) == 1 && batch.fields == 1) return store(&batch.at(kResults, first, k), root.value);
     for (int i = 0; i < count; ++i) batch.write(row(i), k, root, i);
   }
 };
+
+// Judged by one row, as this changes only the time taken and the rounding.
+template <class P>
+INLINE bool wants_peaks(const Batch<P>& batch, const Offsets& row, Size shortest) {
+  if (batch.length < shortest) return false;
+  for (Size k = 0; k < batch.levels; ++k)
+    if (const auto own = batch.level(row, k); !peaks_pay(min(own.alpha, own.complement))) return false;
+  return true;
+}
 
 // Whether products of weights and values may have underflowed, which the range of the values cannot show.
 template <class V>
@@ -101,6 +102,15 @@ INLINE void solve_levels(const Group<P>& group, const Moments<V>& moments, const
     }
     group.write(k, root);
   }
+}
+
+template <class P, class Source>
+INLINE void solve_levels(const Group<P>& group, Passes<P, Source>& passes, bool with_peaks) {
+  using V = Vector<typename P::Real>;
+  const auto beyond_at = [&](V x, Mask<V> wanted, bool upward) { return passes.beyond(x, wanted, upward); };
+  const auto small_tail_at = [&](V x, Mask<V> wanted, bool upward) { return passes.small_tail(x, wanted, upward); };
+  const auto tails_at = [&](V x, Mask<V> wanted) { return passes.tails(x, wanted); };
+  solve_levels(group, passes.moments(group.occupied(), with_peaks), beyond_at, small_tail_at, tails_at);
 }
 
 }  // namespace jaxpectile

@@ -93,6 +93,41 @@ class Panels {
   P operator[](int panel) const { return storage.slice(panel * pitch, panel * pitch + size); }
 };
 
+// One panel, as the source of `Passes`. It is a copy of short rows, and in cache already, so its first pass asks for the rows
+// that follow those. With 64-byte vectors one pass is too quick for that. The passes then share the work, if the last panel had enough.
+template <class P>
+class Panel {
+  using T = typename P::Real;
+  using V = Vector<T>;
+
+  P points{};
+  Lookahead lookahead;
+  Size bytes = 0;  // of the rows, if they are contiguous
+
+ public:
+  static constexpr bool kHasLoop = false;
+
+  INLINE Size size() const { return points.size; }
+  INLINE int count() const { return 1; }
+  INLINE bool shares() const { return sizeof(V) == 64 && bytes > kVectorsInRun * Size(sizeof(V)); }
+
+  INLINE void reset(const P& copy, const Group<P>& rows) {
+    points = copy;
+    if (!rows.batch.contiguous()) return;
+    const T* const first = rows.batch.data[kValues] + rows.first[kValues];
+    bytes = copy.size * Size(sizeof(T));
+    const bool in_shares = shares() && lookahead.had_enough_passes();
+    lookahead.restart(first, bytes, in_shares);
+    points.ahead = in_shares ? 0 : bytes_between(copy.values, lookahead.next), points.apart = lookahead.stream_bytes;
+  }
+
+  template <Reads, class Pass>
+  INLINE auto each(V x, Mask<V>, const Pass& pass) {
+    if (shares()) points.later = lookahead.next_share(bytes);
+    return pass(points, 0, x);
+  }
+};
+
 template <class P>
 struct LanesStrategy {
   using T = typename P::Real;
@@ -107,23 +142,15 @@ struct LanesStrategy {
   }
 
   Panels<P> panels;
-  Passes<P> panel;
-  PanelLookahead<P> lookahead;
+  Passes<P, Panel<P>> passes;
 
   void solve(const Group<P>& group) {
     panels.copy_from(group);
     for (int p = 0; p * width < group.count; ++p) {
       const Group<P> part = group.part(p * width, width);
-      P lanes = panels[p];
-      if (group.batch.contiguous()) lookahead.restart(lanes, &group.batch.at(kValues, group.first, 0));
-      const auto next_pass = [&]() INLINE_LAMBDA -> const Passes<P>& { return panel.prefetch_from(lookahead.next_share()), panel; };
-
+      passes.source.reset(panels[p], part);
       // A start from the peaks would leave its share of the prefetching undone.
-      const Moments<V> moments = panel.moments(lanes, !lookahead.shares() && part.wants_peaks(Passes<P>::kShortestInPanel));
-      const auto beyond_at = [&](V x, Mask<V>, bool upward) { return next_pass().beyond(x, upward); };
-      const auto small_tail_at = [&](V x, Mask<V>, bool upward) { return next_pass().small_tail(x, upward); };
-      const auto tails_at = [&](V x, Mask<V>) { return next_pass().tails(x); };
-      solve_levels(part, moments, beyond_at, small_tail_at, tails_at);
+      solve_levels(part, passes, !passes.source.shares() && wants_peaks(part.batch, part.first, kShortestInPanel));
     }
   }
 };

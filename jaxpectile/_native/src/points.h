@@ -4,10 +4,10 @@
 #include <memory>
 
 #include "pages.h"
+#include "prefetch.h"
 
 namespace jaxpectile {
 
-constexpr Size kCacheLine = 64;
 constexpr Size kStreamAhead = 4096;  // bytes by which prefetching leads a single read of memory
 
 // A row takes about three passes, so memory stays evenly busy if each asks for 3/8 of a later row's bytes.
@@ -23,22 +23,24 @@ struct Points {
   T* values;
   T* weights;  // null unless Weighted; a point of weight 0 is absent, whatever it holds
   Size size;
-  Size ahead = kStreamAhead;  // a first read prefetches what lies this many bytes further on; with 0, `sweep` does not
-  Size later = 0;             // bytes from `values` to a pass's share of the first stream, or 0 if there is none
-  Size apart = 0;             // bytes from one stream to the next
+  Size ahead = kStreamAhead;    // a first read prefetches what lies this many bytes further on; with 0, `sweep` does not
+  const void* later = nullptr;  // a pass's share of the first stream, if it has one
+  Size apart = 0;               // bytes from one stream to the next
 
-  Points slice(Size begin, Size end) const {
-    const Size skipped = begin * Size(sizeof(T)), from = later == 0 ? 0 : later + share_of_stream(skipped) - skipped;
-    return {values + begin, Weighted ? weights + begin : nullptr, end - begin, ahead, from, apart};
+  INLINE Points slice(Size begin, Size end) const {
+    const void* const share = later ? further(later, share_of_stream(begin * Size(sizeof(T)))) : nullptr;
+    return {values + begin, Weighted ? weights + begin : nullptr, end - begin, ahead, share, apart};
   }
-  INLINE void prefetch_share(Size begin, Size count) const {
-    if (later == 0) return;
-    const Size from = later + share_of_stream(begin * Size(sizeof(T))), bytes = share_of_stream(count * Size(sizeof(T)));
-    UNROLL for (Size line = 0; line < bytes; line += kCacheLine)
-      UNROLL for (int stream = 0; stream < kStreams; ++stream) {
-        prefetch(values, from + line + stream * apart);
-        if constexpr (Weighted) prefetch(weights, from + line + stream * apart);
-      }
+  // Asks for the share of the next `Count` points, and moves `later` on.
+  template <Size Count>
+  INLINE void prefetch_share() {
+    if (!later) return;
+    constexpr Size bytes = share_of_stream(Count * Size(sizeof(T)));
+    UNROLL for (int stream = 0; stream < kStreams; ++stream) {
+      prefetch_lines<bytes>(further(later, stream * apart));
+      if constexpr (Weighted) prefetch_lines<bytes>(further(later, stream * apart + bytes_between(values, weights)));
+    }
+    later = further(later, bytes);
   }
   INLINE void prefetch_for(Size begin, Size count) const {
     UNROLL for (Size line = 0; line < count * Size(sizeof(T)); line += kCacheLine) {

@@ -4,74 +4,96 @@
 
 #include <algorithm>
 #include <new>
+#include <tuple>
 
+#include "folding.h"
 #include "group.h"
 #include "lookahead.h"
 
 namespace jaxpectile {
 
+constexpr Size kGroupBytes = 64 << 10;
+
+// A group's rows, as the source of `Passes`.
+template <class P>
+class Rows {
+  using T = typename P::Real;
+  using V = Vector<T>;
+  template <class... Sums>
+  using ForEachRow = std::tuple<std::array<Sums, kWidth<T>>...>;
+
+  Storage<P> spare;
+  P first{};
+  Size spacing = 0, weight_spacing = 0;
+  int rows = 0;
+  Lookahead lookahead;
+  ForEachRow<Moments<V>, Beyond<V>, SmallTail<V>, Tails<V>> kept;
+
+  template <Reads Order, class Sums, class Pass>
+  OUT_OF_LINE void pass_over(const T* x, unsigned wanted, Sums* sums, const Pass pass) {
+    // Local copies stay in registers when a pass stores.
+    const P start = first;
+    const Size step = spacing, weight_step = weight_spacing;
+    Lookahead shares = lookahead;
+    while (wanted) {
+      const int i = Order == Reads::kBackwards ? highest_bit(wanted) : lowest_bit(wanted);
+      wanted ^= 1u << i;
+      P row = start;
+      row.values += i * step;
+      if constexpr (P::weighted) row.weights += i * weight_step;
+      if (Order != Reads::kPeaks) row.later = shares.next_share(step * Size(sizeof(T)));
+      new (&sums[i]) Sums(pass(row, i, splat<V>(x[i])));  // in place, with no copy
+    }
+    lookahead = shares;
+  }
+
+ public:
+  static constexpr bool kHasLoop = true;
+
+  INLINE Size size() const { return first.size; }
+  INLINE int count() const { return rows; }
+
+  INLINE void reset(const Group<P>& group) {
+    rows = group.count, spacing = group.spacing(kValues), weight_spacing = group.spacing(kWeights);
+    const Size bytes = rows * spacing * Size(sizeof(T));
+    const bool is_cached = bytes <= kGroupBytes && lookahead.is_complete();  // by the passes over the last group
+    first = group.batch.points(group.first, spare);
+    // Where one pass is all, as at a level of one half, Zen 5 is quickest with a single stream.
+    lookahead.restart(first.values, bytes, !(kIsZen5 && lookahead.had_one_pass()));
+    first.ahead = is_cached ? 0 : kStreamAhead, first.apart = lookahead.stream_bytes;
+  }
+
+  // One pass over each wanted row, about its lane of x. The other lanes get no useful sums.
+  template <Reads Order, class Pass>
+  INLINE auto each(V x, Mask<V> wanted, const Pass& pass) {
+    using Sums = decltype(pass(first, 0, x));
+    Sums* const sums = std::get<std::array<Sums, kWidth<T>>>(kept).data();
+    T points[kWidth<T>];
+    store(points, x);
+    pass_over<Order>(points, bits_of(wanted), sums, pass);
+    return fold_each<V>(sums, rows);
+  }
+};
+
 template <class P>
 struct RowsStrategy {
   using T = typename P::Real;
-  using V = Vector<T>;
 
-  static constexpr Size kGroupBytes = 64 << 10;
-
+  // On Zen 5 a group of 16 KB stays in the first cache, beside the next as it arrives. That outweighs the emptier lanes if they are
+  // cheap to fold and the batch comes from beyond the second cache. With peaks or more levels, the work between passes counts for more.
   static int rows_at_once(const Batch<P>& batch) {
-    const Size bytes = batch.length * Size(sizeof(T)) * (P::weighted ? 2 : 1);
-    return batch.contiguous() ? int(std::clamp<Size>(kGroupBytes / bytes, 1, kWidth<T>)) : 1;
+    if (!batch.contiguous()) return 1;
+    const Size bytes = batch.length * Size(sizeof(T)) * (P::weighted ? 2 : 1), few = (16 << 10) / bytes;
+    if (kIsZen5 && 1 < few && few <= kFewToFold<Vector<T>> && batch.rows * bytes > 2 << 20)
+      if (batch.levels == 1 && !wants_peaks(batch, Offsets{}, kShortestAlone<T>)) return int(few);
+    return int(std::clamp<Size>(kGroupBytes / bytes, 1, kWidth<T>));
   }
 
-  Storage<P> spare;
-
-  Passes<P> rows[kWidth<T>];
-
-  Lookahead lookahead;
-  Size row_bytes, group_bytes = 0;
-
-  INLINE Size next_share(int row) { return group_bytes + lookahead.next_share(row_bytes) - row * row_bytes; }
-
-  // One pass over each wanted row, about its lane of x. The other lanes get no useful sums.
-  template <class Sums, class Pass>
-  INLINE Sums pass_over(V x, Mask<V> wanted, Sums (&sums)[kWidth<T>], const Pass& pass) {
-    T points[kWidth<T>];
-    store(points, x);
-    for (unsigned left = bits_of(wanted); left; left &= left - 1) {
-      const int i = lowest_bit(left);
-      rows[i].prefetch_from(next_share(i));
-      new (&sums[i]) Sums(pass(rows[i], splat<V>(points[i])));  // in place, with no copy
-    }
-    return fold_each<V>(sums);
-  }
-
-  Moments<V> moments[kWidth<T>];
-  Beyond<V> beyond[kWidth<T>];
-  SmallTail<V> small[kWidth<T>];
-  Tails<V> tails[kWidth<T>];
+  Passes<P, Rows<P>> passes;
 
   void solve(const Group<P>& group) {
-    const bool wants_peaks = group.wants_peaks(Passes<P>::kShortestAlone);
-    const bool is_cached = group_bytes <= kGroupBytes && lookahead.is_complete();  // by the passes over the last group
-    row_bytes = group.spacing(kValues) * Size(sizeof(T)), group_bytes = group.count * row_bytes;
-    lookahead.restart(group_bytes);
-    for (int i = 0; i < group.count; ++i) {
-      P row = group.batch.points(group.row(i), spare);
-      row.later = next_share(i), row.apart = lookahead.stream_bytes, row.ahead = is_cached ? 0 : kStreamAhead;
-      new (&moments[i]) Moments<V>(rows[i].moments(row, wants_peaks));
-    }
-    const auto beyond_at = [&](V x, Mask<V> wanted, bool upward) {
-      const Size before = lookahead.prefetched;
-      const auto sums = pass_over(x, wanted, beyond, [=](const Passes<P>& row, V at) { return row.beyond(at, upward); });
-      if (rows[0].starts_from_peaks()) lookahead.prefetched = before;  // no row was read, so none was prefetched
-      return sums;
-    };
-    const auto small_tail_at = [&](V x, Mask<V> wanted, bool upward) {
-      return pass_over(x, wanted, small, [=](const Passes<P>& row, V at) { return row.small_tail(at, upward); });
-    };
-    const auto tails_at = [&](V x, Mask<V> wanted) {
-      return pass_over(x, wanted, tails, [](const Passes<P>& row, V at) { return row.tails(at); });
-    };
-    solve_levels(group, fold_each<V>(moments), beyond_at, small_tail_at, tails_at);
+    passes.source.reset(group);
+    solve_levels(group, passes, wants_peaks(group.batch, group.first, kShortestAlone<T>));
   }
 };
 

@@ -20,14 +20,14 @@ template <class V, bool Weighted, bool Upward>
 struct SmallTailPass {
   V x;
   StagedSum<V, ChainSum<V, 2>> sum{}, weight_beyond{};
-  Count<V> count{};
+  ChainCount<V> count{};
   Chains<Gaps<V>, kGapChains> gaps{Gaps<V>{}};
 
   INLINE void add(V value, V weight = V{}) {
     const V residual = x - value;  // this way round, the subtraction can load the point
-    const Mask<V> beyond = Upward ? residual < 0 : residual > 0;
+    const auto beyond = Upward ? less(residual, V{}) : less(V{}, residual);
     if constexpr (Weighted) add_weighted(beyond, sum.run.next(), weight_beyond.run.next(), residual, weight);
-    else add_where(beyond, sum.run.next(), residual), count_where<V>(beyond, count);
+    else add_where(beyond, sum.run.next(), residual), count_where<V>(beyond, count.next());
     gaps.next().add(residual);
   }
   INLINE void skip_to(V peak) { gaps.front.add(x - peak); }
@@ -37,7 +37,7 @@ struct SmallTailPass {
     if constexpr (Weighted) visit(weight_beyond);
   }
   INLINE SmallTail<V> sums(Size) const {
-    return {abs(sum.whole), Weighted ? weight_beyond.whole : to_real<V>(count), gaps.total()};
+    return {abs(sum.whole), Weighted ? weight_beyond.whole : to_real<V>(count.total()), gaps.total()};
   }
 };
 

@@ -73,20 +73,22 @@ template <class V, bool Weighted, bool Upward>
 struct BeyondPass {
   V x;
   ChainSum<V, 4> sum{}, weight_beyond{};
-  Count<V> count{};
+  ChainCount<V> count{};
 
   INLINE void add(V value) {
-    const Mask<V> beyond = Upward ? x < value : x > value;
-    add_where(beyond, sum.next(), value), count_where<V>(beyond, count);
+    value = held(value);
+    const auto beyond = Upward ? less(x, value) : less(value, x);
+    add_where(beyond, sum.next(), value), count_where<V>(beyond, count.next());
   }
   INLINE void add(V value, V weight) {
-    const Mask<V> beyond = Upward ? x < value : x > value;
+    value = held(value);
+    const auto beyond = Upward ? less(x, value) : less(value, x);
     add_weighted(beyond, sum.next(), weight_beyond.next(), value, weight);
   }
   INLINE void skip_to(V) {}
   template <class Visit>
   INLINE void each_sum(Visit) {}
-  INLINE Beyond<V> sums(Size) const { return {sum.total(), Weighted ? weight_beyond.total() : to_real<V>(count)}; }
+  INLINE Beyond<V> sums(Size) const { return {sum.total(), Weighted ? weight_beyond.total() : to_real<V>(count.total())}; }
 };
 
 template <class V, bool Weighted>

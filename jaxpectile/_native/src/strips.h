@@ -70,8 +70,8 @@ class StripsStrategy {
       if (dimension.stride[kLevels] != 0) return false;
     const Level<T> level = batch.level(Offsets{}, 0);
     if (Side == 0) return level.alpha == level.complement;
-    if (!level.interior() || batch.length < Passes<P>::kShortestInPanel) return false;
-    if (!Passes<P>::peaks_pay(Side < 0 ? level.alpha : level.complement)) return false;
+    if (!level.interior() || batch.length < kShortestInPanel) return false;
+    if (!peaks_pay(Side < 0 ? level.alpha : level.complement)) return false;
     // A light tail or ties would have the strips read for nothing, so the first panel is tried alone.
     bool unused = false;
     const Group<P> first{batch, Offsets{}, width, unused};

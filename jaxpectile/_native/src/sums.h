@@ -1,7 +1,7 @@
 // Ways to add up terms, quickly and with little rounding. In unrolled code their bookkeeping costs nothing.
 #pragma once
 
-#include "vectors.h"
+#include "masked.h"
 
 namespace jaxpectile {
 
@@ -40,6 +40,12 @@ struct Chains<V, 1> {
 template <class V, int Count>
 struct ChainSum : Chains<V, Count> {
   INLINE ChainSum() : Chains<V, Count>(empty_sum<V>()) {}
+};
+
+// Zen 5 takes two cycles to add integers. With narrower vectors there are no registers for a second chain.
+template <class V>
+struct ChainCount : Chains<Count<V>, sizeof(V) == 64 ? 2 : 1> {
+  INLINE ChainCount() : ChainCount::Chains(Count<V>{}) {}
 };
 
 // Adds at most 16 terms in pairs, and those in pairs, which takes no more additions than a chain.

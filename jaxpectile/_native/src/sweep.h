@@ -14,15 +14,16 @@ namespace jaxpectile {
 // is pairwise. No chain is long, so the error of a sum stays within a few roundings at any length.
 constexpr int kVectorsInStretch = 8;
 constexpr int kVectorsInRun = 2 * kVectorsInStretch;
+constexpr int kRunsInPart = 4;
 
 template <class V>
-constexpr Size kBlock = 8 * kVectorsInRun * kLanes<V>;
+constexpr Size kBlock = 2 * kRunsInPart * kVectorsInRun * kLanes<V>;
 
 // Whether the pass is the first to read its points, and so prefetches them.
 template <class Pass>
 constexpr bool kReadsFirst = false;
 
-// Whether the pass has note(stretch), to be called when it has just covered that stretch.
+// Whether the pass has begin(points) and note(), to be called before a block and after each of its stretches.
 template <class Pass>
 constexpr bool kNotesStretches = false;
 
@@ -44,37 +45,33 @@ INLINE void add_stretch(Pass& pass, const P& points, Size begin, Size count = kV
     if (j == count) break;
     add_at<V>(pass, points, begin + j * kLanes<V>);
   }
-  if constexpr (kNotesStretches<Pass>) pass.note(points.values + begin);
-}
-
-template <class V, class Pass, class P>
-INLINE void prefetch_run(const P& points, Size begin) {
-  constexpr Size run = kVectorsInRun * kLanes<V>;
-  points.prefetch_share(begin, run);
-  if (kReadsFirst<Pass> && points.ahead != 0) points.prefetch_for(begin, run);
+  if constexpr (kNotesStretches<Pass>) pass.note();
 }
 
 // Runs over the whole vectors of at most one block. A copy of `points` stays in registers when a pass stores.
 template <class V, class P, class Pass>
-INLINE auto sweep_block(const P points, Pass pass) {
-  constexpr Size step = kLanes<V>, stretch = kVectorsInStretch * step, run = kVectorsInRun * step;
-  const Size end = points.size / step * step;
-  Size i = 0;
-  while (i + run <= end) {
-    for (const Size last = std::min(end, i + kBlock<V> / 2) - run; i <= last; i += run) {
-      prefetch_run<V, Pass>(points, i);
-      add_stretch<V>(pass, points, i), add_stretch<V>(pass, points, i + stretch), end_run(pass);
-    }
+INLINE auto sweep_block(P points, Pass pass) {
+  constexpr Size stretch = kVectorsInStretch * kLanes<V>;
+  const auto begin_run = [&]() INLINE_LAMBDA { points.template prefetch_share<2 * stretch>(); };
+  const auto add = [&](Size count = kVectorsInStretch) INLINE_LAMBDA {
+    if (kReadsFirst<Pass> && points.ahead != 0) points.prefetch_for(0, stretch);
+    add_stretch<V>(pass, points, 0, count), points.values += count * kLanes<V>;
+    if constexpr (P::weighted) points.weights += count * kLanes<V>;
+  };
+  if constexpr (kNotesStretches<Pass>) pass.begin(points.values);
+  const std::size_t vectors = std::size_t(points.size) / kLanes<V>, left = vectors % kVectorsInRun;
+  for (std::size_t run = 1; run <= vectors / kVectorsInRun; ++run) {
+    begin_run(), add(), add(), end_run(pass);
+    if (run == kRunsInPart) end_part(pass);
+  }
+  end_part(pass);
+  if (left) {
+    begin_run();
+    if (left >= kVectorsInStretch) add(), end_run(pass);
+    if (left % kVectorsInStretch) add(left % kVectorsInStretch), end_run(pass);
     end_part(pass);
   }
-  if (i < end) {
-    prefetch_run<V, Pass>(points, i);
-    if (i + stretch <= end) add_stretch<V>(pass, points, i), end_run(pass), i += stretch;
-    // Less than a stretch is left, which the remainder tells the compiler.
-    if (i < end) add_stretch<V>(pass, points, i, (end - i) / step % kVectorsInStretch), end_run(pass);
-    end_part(pass);
-  }
-  return pass.sums(end / step);
+  return pass.sums(Size(vectors));
 }
 
 // Only the last block may end in part of a vector.
@@ -103,7 +100,7 @@ OUT_OF_LINE auto pairwise(const P& points, const Leaf& leaf) {
 template <template <class, bool> class Pass, class V, class P, class... Arguments>
 INLINE auto sweep_with_rest(const P& block, Arguments... arguments) {
   auto sums = sweep_block<V>(block, Pass<V, P::weighted>{arguments...});
-  if (const Size rest = block.size % kLanes<V>) {
+  if (const Size rest = std::size_t(block.size) % kLanes<V>) {
     // The last vector overlaps the one before it; the lanes already counted get no weight.
     const Size last = block.size - kLanes<V>;
     const V weight = P::weighted ? load<V>(block.weights + last) : splat<V>(1);
@@ -120,13 +117,20 @@ OUT_OF_LINE auto sweep_to_end(const P& block, Arguments... arguments) {
   return sweep_with_rest<Pass, V>(block, arguments...);
 }
 
+template <template <class, bool> class Pass, class V, class P, class... Arguments>
+INLINE auto sweep_blocks(const P points, Arguments... arguments) {
+  return pairwise<V>(points, [=](const P& block) INLINE_LAMBDA { return sweep_with_rest<Pass, V>(block, arguments...); });
+}
+
 // The sums of each lane, over at least a vector's worth of points. There are two copies of the pass:
 // a call for each block would slow a long row by a tenth, and the loop over blocks a short one by a twentieth.
-template <template <class, bool> class Pass, class P, class... Arguments>
+// A loop over rows takes a third, `Inline`, and so prepares for it only once.
+template <template <class, bool> class Pass, bool Inline = false, class P, class... Arguments>
 INLINE auto sweep_lanes(const P& points, Arguments... arguments) {
   using V = Vector<typename P::Real>;
-  if (is_one_block<V>(points.size)) return sweep_to_end<Pass, V>(points, arguments...);
-  return pairwise<V>(points, [=](const P& block) INLINE_LAMBDA { return sweep_with_rest<Pass, V>(block, arguments...); });
+  if (!is_one_block<V>(points.size)) return sweep_blocks<Pass, V>(points, arguments...);
+  if constexpr (Inline) return sweep_with_rest<Pass, V>(points, arguments...);
+  else return sweep_to_end<Pass, V>(points, arguments...);
 }
 
 // The sums over all the points.
@@ -135,31 +139,6 @@ auto sweep(const P& points, Arguments... arguments) {
   using T = typename P::Real;
   if (points.size < kWidth<T>) return sweep_block<T>(points, Pass<T, P::weighted>{arguments...});
   return sweep_lanes<Pass>(points, splat<Vector<T>>(arguments)...).fold();
-}
-
-// Sums are moved a field at a time. GCC copies a whole struct in 16-byte pieces, and a wider load must
-// then wait for those to reach the cache.
-template <int Half, bool FirstRound, class V, class Sums>
-INLINE Sums interleave_fields(const Sums& a, const Sums& b) {
-  Sums mixed;
-  UNROLL for (std::size_t at = 0; at < sizeof(Sums); at += sizeof(V)) {
-    const auto field = [at](const Sums& sums) { return load<V>(reinterpret_cast<const char*>(&sums) + at); };
-    store(reinterpret_cast<char*>(&mixed) + at, interleave<Half, FirstRound>(field(a), field(b)));
-  }
-  return mixed;
-}
-
-// Folds the sums of a vector's worth of rows at once, row i into lane i.
-template <class V, int Apart = 1, class Sums>
-INLINE Sums fold_each(const Sums* rows) {
-  if constexpr (kLanes<V> == 1) {
-    return rows[0];
-  } else if constexpr (2 * Apart == kLanes<V>) {
-    return interleave_fields<0, true, V>(rows[0], rows[Apart]) + interleave_fields<1, true, V>(rows[0], rows[Apart]);
-  } else {
-    const Sums a = fold_each<V, 2 * Apart>(rows), b = fold_each<V, 2 * Apart>(rows + Apart);
-    return interleave_fields<0, false, V>(a, b) + interleave_fields<1, false, V>(a, b);
-  }
 }
 
 }  // namespace jaxpectile

@@ -1,5 +1,5 @@
 // Vectors as wide as this build's instruction set, and operations that take a vector or a scalar.
-// Every compiler-specific line of the arithmetic is here or in widening.h. Without GNU vector extensions
+// Every compiler-specific line of the arithmetic is here, in masked.h or in widening.h. Without GNU vector extensions
 // (or with JAXPECTILE_SCALAR defined) a vector is one number, and the rest of the kernel is unchanged.
 #pragma once
 
@@ -45,6 +45,13 @@
 #endif
 
 namespace jaxpectile {
+
+// AMD's Zen 5 has a library of its own, because a branch for it would cost short rows as much as they gain.
+#ifdef JAXPECTILE_ZEN5
+constexpr bool kIsZen5 = true;
+#else
+constexpr bool kIsZen5 = false;
+#endif
 
 using Size = std::int64_t;
 
@@ -138,39 +145,9 @@ INLINE V sqrt(V v) {
   return v;
 }
 
-// Counts in the integer units, which have more room than the adders.
-template <class V>
-using Count = std::conditional_t<kLanes<V> == 1, int, Mask<V>>;
-
-template <class V>
-INLINE V to_real(Count<V> count) {
-#if VECTOR_BYTES
-  if constexpr (kLanes<V> > 1) return __builtin_convertvector(count, V);
-  else
-#endif
-    return V(count);
-}
-
 // Minus zero. Unlike zero it changes no number, so the compiler drops the first addition to a sum.
 template <class V>
 INLINE V empty_sum() { return splat<V>(Element<V>(-0.0)); }
-
-// Only AVX-512 can mask an addition. Elsewhere a choice between two sums is dearer than adding zero.
-template <class V>
-INLINE void add_where(Mask<V> mask, V& sum, V term) {
-  if constexpr (sizeof(V) == 64) sum = mask ? sum + term : sum;
-  else sum += mask ? term : V{};
-}
-
-template <class V>
-INLINE void add_weighted(Mask<V> mask, V& sum, V& mass, V term, V weight) {
-  if constexpr (sizeof(V) == 64) {
-    sum = mask ? sum + weight * term : sum, mass = mask ? mass + weight : mass;
-  } else {
-    const V kept = mask ? weight : V{};
-    sum += kept * (mask ? term : V{}), mass += kept;
-  }
-}
 
 // All bits set make a NaN. Spelt as a choice, it makes GCC load and compare the weights a second time.
 template <class V>
@@ -189,11 +166,13 @@ INLINE V in_order(V v) {
   return v;
 }
 
+// Gives v, from a register. With AVX-512, GCC would load it again for each use.
 template <class V>
-INLINE void count_where(Mask<V> mask, Count<V>& count) {
-  if constexpr (sizeof(V) == 64) count = mask ? count + 1 : count;
-  else if constexpr (kLanes<V> > 1) count = in_order(count - mask);
-  else count += mask;
+INLINE V held(V v) {
+#if VECTOR_BYTES == 64
+  if constexpr (sizeof(V) == 64) asm("" : "+v"(v));
+#endif
+  return v;
 }
 
 // An addition for loops that keep the adders busy. AVX2 has a form of its own, with the same bits.
@@ -250,6 +229,14 @@ INLINE int lowest_bit(std::uint64_t bits) {
 #endif
 }
 
+INLINE int highest_bit(std::uint64_t bits) {
+#if VECTOR_BYTES
+  return 63 - __builtin_clzll(bits);
+#else
+  return bits == 1 ? 0 : 1 + highest_bit(bits >> 1);
+#endif
+}
+
 // Writes the lanes of `v` that `keep` marks side by side, and returns their number.
 // It may overwrite a whole vector at `to`.
 template <class V>
@@ -262,24 +249,6 @@ INLINE Size compress(Element<V>* to, V v, Mask<V> keep) {
   return kept;
 }
 
-// What is to be read comes to the second cache, but AMD's Zen 5 is about a tenth quicker if it comes to the first.
-// That has a library of its own, because a branch here would cost short rows as much. Zen 4 is slower with it.
-constexpr int kFirstCache = 3, kSecondCache = 2;
-#ifdef JAXPECTILE_ZEN5
-constexpr int kLocalityOfReads = kFirstCache;
-#else
-constexpr int kLocalityOfReads = kSecondCache;
-#endif
-
-// A hint, which is harmless at any address. What is to be written comes to the first cache.
-template <bool ToWrite = false, int Locality = ToWrite ? kFirstCache : kLocalityOfReads>
-INLINE void prefetch([[maybe_unused]] const void* address, [[maybe_unused]] Size bytes_further) {
-#if VECTOR_BYTES
-  const std::uintptr_t further = reinterpret_cast<std::uintptr_t>(address) + bytes_further;
-  __builtin_prefetch(reinterpret_cast<const void*>(further), ToWrite, Locality);
-#endif
-}
-
 // Which of the 2n lanes of two vectors goes to lane i. AVX2 shuffles cheaply only within the halves of
 // a vector, so there the first round pairs whole halves and the later ones stay inside them.
 template <class V>
@@ -289,16 +258,25 @@ constexpr int source_lane(int half, bool first_round, int i) {
   return i / span * span + half * span / 2 + i % span / 2 + i % 2 * n;
 }
 
-template <int Half, bool FirstRound, class V, int... I>
-INLINE V interleave(V a, [[maybe_unused]] V b, std::integer_sequence<int, I...>) {
+// Lane i of the result is the ith `Source` among the lanes of both vectors.
+template <int... Source, class V>
+INLINE V shuffle(V a, [[maybe_unused]] V b) {
 #if !VECTOR_BYTES
   return a;
 #elif defined(__clang__)
-  return __builtin_shufflevector(a, b, source_lane<V>(Half, FirstRound, I)...);
+  return __builtin_shufflevector(a, b, Source...);
 #else
-  return __builtin_shuffle(a, b, Mask<V>{source_lane<V>(Half, FirstRound, I)...});
+  return __builtin_shuffle(a, b, Mask<V>{Source...});
 #endif
 }
+
+template <int Distance, class V, int... I>
+INLINE V swap_lanes(V v, std::integer_sequence<int, I...>) { return shuffle<(I ^ Distance)...>(v, v); }
+template <int Distance, class V>
+INLINE V swap_lanes(V v) { return swap_lanes<Distance>(v, std::make_integer_sequence<int, kLanes<V>>()); }
+
+template <int Half, bool FirstRound, class V, int... I>
+INLINE V interleave(V a, V b, std::integer_sequence<int, I...>) { return shuffle<source_lane<V>(Half, FirstRound, I)...>(a, b); }
 
 // One round of a transposition: mixes half of the lanes of two vectors, or with Half = 1 the others.
 template <int Half, bool FirstRound, class V>
