@@ -64,6 +64,8 @@ jxp._native._loader._tuned = lambda build: sys.argv[1]
 rows = np.random.default_rng(0).standard_t(3, (40, 1100))
 print(jxp.expectile(rows, [0.001, 0.9], axis=1, method="native").tolist())
 print(jxp.expectile(rows.ravel(), np.linspace(0, 1, 99), method="native").tolist())  # by bins
+many = np.random.default_rng(0).standard_t(3, (603, 1000))  # enough for Zen 5's small groups
+print([jxp.expectile(many, alpha, axis=1, method="native").tolist() for alpha in (0.1, 0.5)])
 """
     assert python("-c", code, "avx512") == python("-c", code, "avx512_zen5")
 

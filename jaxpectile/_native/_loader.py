@@ -60,7 +60,7 @@ def _amd_family() -> int:
 
 
 def _tuned(build: str) -> str:
-    """The library of that build for this CPU. They differ in speed, and give the same bits."""
+    """The library of that build for this CPU. It has the same passes, tuned otherwise."""
     tuned = f"{build}_zen5"
     return tuned if _path(tuned) and _amd_family() >= ZEN5_FAMILY else build
 

@@ -26,7 +26,7 @@ class Column {
 
   Sifted<P>* ask(T low, T high) {
     if (reads.size() == kMostReads || !(low < high)) return nullptr;
-    reads.reserve(2);
+    reads.reserve(2);  // the usual number, in one allocation
     return reads.push_back({{low, 0, 0, high, 0, 0}}), &reads.back();
   }
 

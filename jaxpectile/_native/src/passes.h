@@ -5,7 +5,8 @@
 
 namespace jaxpectile {
 
-// What a pass reads, which decides whether it prefetches, and in which order it takes the rows.
+// What a pass reads, which decides whether it prefetches, and in which order it takes the rows. Passes change
+// direction, so that each begins with the rows that the one before left in the first cache.
 enum class Reads { kForwards, kBackwards, kPeaks };
 
 // `Source` has `size()` points in each of `count()` rows. Its `each<Reads>(x, wanted, pass)` gives the sums of
@@ -20,10 +21,14 @@ class Passes {
   Storage<Peaks> lows, highs;
   Size noted = 0;  // for each row; 0 if there are no peaks
 
+  template <template <class, bool> class Pass, Reads Order, bool Inline = kInline>
+  INLINE auto sweep_all(V x, Mask<V> wanted) {
+    return source.template each<Order>(x, wanted, [](const P& row, int, V at) INLINE_LAMBDA { return sweep_lanes<Pass, Inline>(row, at); });
+  }
+
   template <template <class, bool> class Pass, bool Upward, Reads Order>
   INLINE auto sweep_tail(V x, Mask<V> wanted) {
-    const auto all = [](const P& row, int, V at) INLINE_LAMBDA { return sweep_lanes<Pass, kInline>(row, at); };
-    if (!noted) return source.template each<Order>(x, wanted, all);
+    if (!noted) return sweep_all<Pass, Order>(x, wanted);
     const auto some = [peaks = (Upward ? highs : lows).values, noted = noted](const P& row, int i, V at) INLINE_LAMBDA {
       return skim_lanes<Pass, Upward, kInline>(row, peaks + i * noted, at);
     };
@@ -36,8 +41,7 @@ class Passes {
     if constexpr (P::weighted) {
       return sweep_tail<Pass, Upward, Reads::kBackwards>(x, wanted);
     } else {
-      const auto all = [](const P& row, int, V at) INLINE_LAMBDA { return sweep_lanes<Pass, kInline>(row, at); };
-      if (!noted) return source.template each<Reads::kBackwards>(x, wanted, all);
+      if (!noted) return sweep_all<Pass, Reads::kBackwards>(x, wanted);
       const auto only_peaks = [peaks = (Upward ? highs : lows).values, noted = noted](const P&, int i, V at) INLINE_LAMBDA {
         return sweep_lanes<Pass, kInline>(Peaks{peaks + i * noted, nullptr, noted}, at);
       };
@@ -65,9 +69,7 @@ class Passes {
     if (upward) return sweep_tail<UpperTailPass, true, Reads::kForwards>(x, wanted);
     return sweep_tail<LowerTailPass, false, Reads::kForwards>(x, wanted);
   }
-  INLINE Tails<V> tails(V x, Mask<V> wanted) {
-    return source.template each<Reads::kForwards>(x, wanted, [](const P& row, int, V at) INLINE_LAMBDA { return sweep_lanes<TailsPass>(row, at); });
-  }
+  INLINE Tails<V> tails(V x, Mask<V> wanted) { return sweep_all<TailsPass, Reads::kForwards, false>(x, wanted); }
 };
 
 }  // namespace jaxpectile
