@@ -24,7 +24,7 @@ template <class P>
 class Leftovers {
   static constexpr int kRowsInLine = kCacheLine / sizeof(typename P::Real);
 
-  const Threads alone;
+  const Threads alone{};
   Storage<P> spare;
   Stage<P> stage;
 
