@@ -111,17 +111,22 @@ class Data:
 
         return on_shards(on_device, self.placement, self.axes, arrays, (tables, per_row), shared)
 
+    def _spread(self) -> tuple[Array, Array | None, Array | None]:
+        """The arrays at the full shape, split as the sample is, with the values in the working type."""
+        arrays = jnp.asarray(self.values, self.working_type), self.weights, self.where
+        values, weights, where = jax.tree.map(lambda array: self.placement.spread(array, self.shape), arrays)
+        if self.placement.on_hidden_mesh:  # a vmap over the mesh refuses the gradient of an array on none
+            for other in jax.tree.leaves((weights, where)):
+                values = like(other, values)
+        return values, weights, where
+
     def widened(self) -> "Data":
         """With a value for each point, in the working type."""
-        values = jnp.asarray(self.values, self.working_type)
-        return dataclasses.replace(self, values=self.placement.spread(values, self.shape))
+        return dataclasses.replace(self, values=self._spread()[0])
 
     def filled(self) -> "Data":
         """If it `is_weighted`: a value and a weight for each point in the working type, absence as 0."""
-        values, weights, where = jax.tree.map(
-            lambda array: self.placement.spread(array, self.shape), self.arrays
-        )
-        values, weights = _fold(values, weights, where, self.working_type, self.omit_nan)
+        values, weights = _fold(*self._spread(), self.working_type, self.omit_nan)
         assert weights is not None
         return dataclasses.replace(self, values=values, weights=like(values, weights), where=None)
 

@@ -280,3 +280,13 @@ def test_sensitivity_where_only_the_weights_or_the_mask_are_split(kind, split, n
         assert_same(
             (both if kind == "mixed" else jax.jit(both))(values, jax.device_put(given, split)), expected
         )
+
+
+def test_sensitivity_where_a_vmap_over_weights_alone_is_split_on_a_mixed_mesh():
+    def both(weights):
+        return tuple(f(VALUES[0, :16], 0.9, weights=weights) for f in (jxp.sensitivity, jxp.standard_error))
+
+    weights = abs(VALUES[:, 16:32])
+    expected = jax.vmap(both)(weights)
+    with jax.set_mesh(mesh_of("mixed")):
+        assert_same(jax.vmap(both)(jax.device_put(weights, P("x"))), expected)
