@@ -16,11 +16,13 @@ from jaxpectile._grid import flat_levels, levels_first
 from jaxpectile._problem import read_problem, resolve_method
 from jaxpectile._roots import expectile_of, row_expectiles
 from jaxpectile._samples import Sample, over_rows, scale_to
-from jaxpectile._sensitivity import influence_at
+from jaxpectile._sensitivity import influences_at
 from jaxpectile._tails import Level
 
 # The bootstrap holds about this many resampled points at a time, or one resample if that is more.
 POINTS_AT_ONCE = 2**20
+# Influences are about √N times smaller than their norm, and can underflow around an expectile this small.
+TINY_VALUE = 1e-15
 
 
 def standard_error(
@@ -163,7 +165,9 @@ def _sandwich(data: Data, pair: Array, plan: _Plan) -> tuple[Array, Array]:
     widened, count = data.widened(), _count(data)
 
     def at_level(level: Array) -> tuple[Array, Array]:
-        value, _, influence = influence_at(widened, level, plan.method)
+        found = influences_at(widened, level, plan.method)
+        lift = jnp.where(abs(found.value) < TINY_VALUE, jnp.sqrt(jnp.maximum(count, 1)), 1)
+        influence = found.halved(data.axes, jnp.expand_dims(lift, data.axes))
         if window := plan.lags and plan.lags + 1:
             # Bartlett's weighted sum of autocovariances is the mean square of moving sums.
             padding = [(0, 0)] * (influence.ndim - 1) + [(window, plan.lags)]
@@ -171,7 +175,7 @@ def _sandwich(data: Data, pair: Array, plan: _Plan) -> tuple[Array, Array]:
             error = _norm(running[..., window:] - running[..., :-window], (-1,)) / math.sqrt(window)
         else:
             error = _norm(influence, data.axes)
-        return value, error * jnp.sqrt(count / jnp.maximum(count - 1, 1))
+        return found.value, error * (2 / lift) * jnp.sqrt(count / jnp.maximum(count - 1, 1))
 
     value, error = lax.map(at_level, pair.reshape(2, pair.size // 2).T)
     return value.reshape(pair.shape[1:] + data.batch_shape), error.reshape(pair.shape[1:] + data.batch_shape)

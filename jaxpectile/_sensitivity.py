@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpectile import _arguments as arguments
-from jaxpectile._arguments import Axis
+from jaxpectile._arguments import Axis, Shape
 from jaxpectile._balance import finite_or_zero, half_gap
 from jaxpectile._data import Data
 from jaxpectile._problem import read_problem, resolve_method
@@ -65,19 +65,27 @@ def sensitivity(
     return _sensitivity(data, pair, resolve_method(method, data, levels=1))
 
 
-def influence_at(data: Data, level: Array, method: str) -> tuple[Array, Array, Array]:
-    """For `widened` data at one level: the expectile, its gradient in the points, and their influences.
+class Influences(NamedTuple):
+    """A weight times the derivative in it equals the point's gradient times its residual."""
 
-    An influence is a weight times the derivative in it, which equals the point's gradient times its residual.
-    It is 0 where the expectile is not finite.
-    """
+    value: Array
+    d_sample: Array
+    points: Array
+
+    def halved(self, axes: Shape, factor: Any = 1) -> Array:
+        """Times a factor that keeps them from underflow. They are 0 where the expectile is not finite."""
+        centre = jnp.expand_dims(finite_or_zero(self.value), axes)
+        return half_gap(finite_or_zero(self.points), centre, finite_or_zero(self.d_sample) * factor)
+
+
+def influences_at(data: Data, level: Array, method: str) -> Influences:
+    """For `widened` data at one level."""
     # Rows do not interact, so one pull-back serves them all.
     value, pull_back = jax.vjp(
         lambda values: expectile_of(dataclasses.replace(data, values=values), level, method), data.values
     )
     (d_sample,) = pull_back(jnp.ones_like(value))
-    points, centre = finite_or_zero(data.values), jnp.expand_dims(finite_or_zero(value), data.axes)
-    return value, d_sample, 2 * half_gap(points, centre, finite_or_zero(d_sample))
+    return Influences(value, d_sample, jnp.asarray(data.values))
 
 
 def _in_points_and_weights(data: Data, level: Array, method: str) -> tuple[Array, Array, Array]:
@@ -93,7 +101,8 @@ def _derivatives_at(data: Data, level: Array, method: str) -> Sensitivity:
     """For one level, stacked on its complement, in the working type."""
     if data.weights is None:
         data = data.widened()
-        value, d_sample, d_weights = influence_at(data, level, method)
+        found = influences_at(data, level, method)
+        value, d_sample, d_weights = found.value, found.d_sample, 2 * found.halved(data.axes)
     else:
         data = data.filled()
         value, d_sample, d_weights = _in_points_and_weights(data, level, method)

@@ -31,6 +31,22 @@ def test_the_mean_has_its_usual_standard_error():
 
 
 @pytest.mark.parametrize("lags", [0, 3])
+@pytest.mark.optimised
+def test_many_points_near_either_end_of_the_floats(lags):
+    z, factors = np.random.default_rng(0).normal(size=10**5), np.array([1e-33, 1e-31, 1e-10, 1, 1e33, 7e37])
+    residuals = z - scipy.stats.expectile(z, 0.8)
+    pull = np.where(residuals > 0, 0.8, 0.2)
+    sums = np.convolve(pull * residuals / pull.sum(), np.ones(lags + 1))
+    found = jxp.standard_error(np.float32(factors[:, None] * z), 0.8, axis=1, lags=lags)
+    assert_allclose(found, factors * np.sqrt(sums @ sums / (lags + 1)), rtol=1e-4)
+
+
+def test_huge_points_that_cancel():
+    z = np.tile([-3e38, 3e38], 500)
+    assert_allclose(jxp.standard_error(np.float32(z), 0.5), scipy.stats.sem(z), rtol=1e-5)
+
+
+@pytest.mark.parametrize("lags", [0, 3])
 def test_the_weighted_sandwich_with_bartlett_weights(x64, lags):
     z, w = np.random.default_rng(0).random((2, 40))
     residuals = z - scipy.stats.expectile(z, 0.8, weights=w)

@@ -1,5 +1,5 @@
 // Vectors as wide as this build's instruction set, and operations that take a vector or a scalar.
-// Every compiler-specific line is here, or in masked.h, prefetch.h or widening.h. Without GNU vector extensions
+// What the strategies need of a compiler is here, or in masked.h, prefetch.h or widening.h. Without GNU vector extensions
 // (or with JAXPECTILE_SCALAR defined) a vector is one number, and the rest of the kernel is unchanged.
 #pragma once
 
