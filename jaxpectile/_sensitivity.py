@@ -66,14 +66,14 @@ def sensitivity(
 
 
 class Influences(NamedTuple):
-    """A weight times the derivative in it equals the point's gradient times its residual."""
+    """Each weight times the derivative in it, which equals the point's gradient times its residual."""
 
     value: Array
     d_sample: Array
     points: Array
 
     def halved(self, axes: Shape, factor: Any = 1) -> Array:
-        """Times a factor that keeps them from underflow. They are 0 where the expectile is not finite."""
+        """Half of each, or 0 if the expectile is not finite. `factor` applies before they can underflow."""
         centre = jnp.expand_dims(finite_or_zero(self.value), axes)
         return half_gap(finite_or_zero(self.points), centre, finite_or_zero(self.d_sample) * factor)
 
