@@ -167,7 +167,7 @@ def _sandwich(data: Data, pair: Array, plan: _Plan) -> tuple[Array, Array]:
     def at_level(level: Array) -> tuple[Array, Array]:
         found = influences_at(widened, level, plan.method)
         lift = jnp.where(abs(found.value) < TINY_VALUE, jnp.sqrt(jnp.maximum(count, 1)), 1)
-        influence = found.halved(data.axes, jnp.expand_dims(lift, data.axes))
+        influence = found.halved(jnp.expand_dims(lift, data.axes))
         if window := plan.lags and plan.lags + 1:
             # Bartlett's weighted sum of autocovariances is the mean square of moving sums.
             padding = [(0, 0)] * (influence.ndim - 1) + [(window, plan.lags)]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpectile import _arguments as arguments
-from jaxpectile._arguments import Axis, Shape
+from jaxpectile._arguments import Axis
 from jaxpectile._balance import finite_or_zero, half_gap
 from jaxpectile._data import Data
 from jaxpectile._problem import read_problem, resolve_method
@@ -68,14 +68,14 @@ def sensitivity(
 class Influences(NamedTuple):
     """Each weight times the derivative in it, which equals the point's gradient times its residual."""
 
+    data: Data
     value: Array
     d_sample: Array
-    points: Array
 
-    def halved(self, axes: Shape, factor: Any = 1) -> Array:
+    def halved(self, factor: Any = 1) -> Array:
         """Half of each, or 0 if the expectile is not finite. `factor` applies before they can underflow."""
-        centre = jnp.expand_dims(finite_or_zero(self.value), axes)
-        return half_gap(finite_or_zero(self.points), centre, finite_or_zero(self.d_sample) * factor)
+        centre = jnp.expand_dims(finite_or_zero(self.value), self.data.axes)
+        return half_gap(finite_or_zero(self.data.values), centre, finite_or_zero(self.d_sample) * factor)
 
 
 def influences_at(data: Data, level: Array, method: str) -> Influences:
@@ -85,7 +85,7 @@ def influences_at(data: Data, level: Array, method: str) -> Influences:
         lambda values: expectile_of(dataclasses.replace(data, values=values), level, method), data.values
     )
     (d_sample,) = pull_back(jnp.ones_like(value))
-    return Influences(value, d_sample, jnp.asarray(data.values))
+    return Influences(data, value, d_sample)
 
 
 def _in_points_and_weights(data: Data, level: Array, method: str) -> tuple[Array, Array, Array]:
@@ -102,7 +102,7 @@ def _derivatives_at(data: Data, level: Array, method: str) -> Sensitivity:
     if data.weights is None:
         data = data.widened()
         found = influences_at(data, level, method)
-        value, d_sample, d_weights = found.value, found.d_sample, 2 * found.halved(data.axes)
+        value, d_sample, d_weights = found.value, found.d_sample, 2 * found.halved()
     else:
         data = data.filled()
         value, d_sample, d_weights = _in_points_and_weights(data, level, method)
