@@ -77,7 +77,11 @@ print([jxp.expectile(many, alpha, axis=1, method="native").tolist() for alpha in
 )
 @pytest.mark.parametrize(
     "flags",
-    ["-march=native -fsanitize=address,undefined -fno-sanitize-recover=all", "-DJAXPECTILE_SCALAR"],
+    [
+        # Zen 5's tuning only adds branches, so the sanitizers see more with it.
+        "-march=native -DJAXPECTILE_ZEN5 -fsanitize=address,undefined -fno-sanitize-recover=all",
+        "-DJAXPECTILE_SCALAR",
+    ],
     ids=["sanitizers", "scalar"],
 )
 def test_driver(tmp_path, flags):
