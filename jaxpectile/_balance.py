@@ -3,7 +3,6 @@
 The side on which each point lies is held fixed, so nothing is differentiated through a sort or a loop.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -16,17 +15,14 @@ from jaxpectile._arguments import AnyArray
 from jaxpectile._compiling import Terms
 from jaxpectile._keys import sort_with
 from jaxpectile._masses import Units, units_of
-from jaxpectile._reduce import sums_at, sums_by_slot
+from jaxpectile._reduce import sums_by_slot, tied
 from jaxpectile._rules import CustomJvp, partial_jvp
 from jaxpectile._samples import AxisNames, Sample, axes_left_after, over_rows, pooled_sum
 from jaxpectile._sorted import count_at_most, pick
-from jaxpectile._stages import along
-from jaxpectile._tails import Level
+from jaxpectile._tails import Level, Root
 
 # Beyond this many levels the points are binned, which takes O(N + K) memory and not O(N·K).
 MOST_DIRECT_LEVELS = 4
-# Up to this many, a derivative in the levels takes a pass for each.
-MOST_LEVELS_IN_PASSES = 32
 # Comparing a point with every edge beats a bisection, until XLA begins to store the comparisons.
 MOST_COUNTED_EDGES = 32
 
@@ -40,7 +36,7 @@ def half_gap(top: Array, bottom: Array, unit: Array) -> Array:
     return (top / 2 - bottom / 2) * unit
 
 
-def _direct(values: Array, masses: Array, unit: Array, level: Level, x: Array, tied: Array) -> Terms:
+def _direct(values: Array, masses: Array, unit: Array, level: Level, x: Array, on_tie: Array) -> Terms:
     finite = finite_or_zero(values)
 
     def at(one: Terms) -> Terms:
@@ -49,8 +45,8 @@ def _direct(values: Array, masses: Array, unit: Array, level: Level, x: Array, t
         return jnp.sum(pull * half_gap(finite, point, unit)), jnp.sum(pull) * unit
 
     if export.is_symbolic_dim(x.size):  # without the checkpoint, reverse mode keeps a row for each level
-        return lax.map(jax.checkpoint(at), (*level, x, tied))
-    balances, slopes = zip(*(at(one) for one in zip(*level, x, tied, strict=True)), strict=True)
+        return lax.map(jax.checkpoint(at), (*level, x, on_tie))
+    balances, slopes = zip(*(at(one) for one in zip(*level, x, on_tie, strict=True)), strict=True)
     return jnp.stack(balances), jnp.stack(slopes)
 
 
@@ -66,7 +62,7 @@ def _slots(edges: Array, points: Array) -> Array:
     return jnp.where(pick(edges, jnp.maximum(count - 1, 0)) == points, 2 * count - 1, 2 * count)
 
 
-def _binned(values: Array, masses: Array, unit: Array, level: Level, x: Array, tied: Array) -> Terms:
+def _binned(values: Array, masses: Array, unit: Array, level: Level, x: Array, on_tie: Array) -> Terms:
     """Sums the points by their slots between the points x, and accumulates those sums."""
     (edges,) = sort_with(lax.stop_gradient(x))
     slots = 2 * edges.size + 1
@@ -81,8 +77,8 @@ def _binned(values: Array, masses: Array, unit: Array, level: Level, x: Array, t
     lower = lax.cumsum(moment[:-1] - below * gaps)
 
     own = _slots(edges, lax.stop_gradient(x))
-    slope = level.alpha * above[own] + level.complement * below[own - 1] + tied * mass[own]
-    balance = level.alpha * upper[own] + level.complement * lower[own - 1] + tied * moment[own]
+    slope = level.alpha * above[own] + level.complement * below[own - 1] + on_tie * mass[own]
+    balance = level.alpha * upper[own] + level.complement * lower[own - 1] + on_tie * moment[own]
     return balance + slope * half_gap(anchors[own], x, unit), slope * unit
 
 
@@ -90,61 +86,47 @@ def _plain(sample: Sample, units: Units, x: Array, tie_share: Array, level: Leve
     """Half of h, and γ, for each row and level. Both are linear in the level."""
 
     def of_row(row: Sample, units: Units, x: Array, tie_share: Array) -> Terms:
-        tied = tie_share * level.complement + (1 - tie_share) * level.alpha
+        on_tie = tie_share * level.complement + (1 - tie_share) * level.alpha
         values = row.values if row.weights is None else jnp.where(row.weights != 0, row.values, 0)
         sums = _direct if export.is_symbolic_dim(x.size) or 0 < x.size <= MOST_DIRECT_LEVELS else _binned
-        return sums(values, units.masses(*row.arrays), units.per_mass, level, x, tied)
+        return sums(values, units.masses(*row.arrays), units.per_mass, level, x, on_tie)
 
     return over_rows(of_row, sample, units, x, tie_share)
 
 
-@functools.partial(CustomJvp, nondiff_argnums=(0,))
-@jax.jit(static_argnums=0)
-def _level_factors(axes_after: int, sample: Sample, units: Units, x: Array, tie_share: Array) -> Terms:
-    """What α and 1 − α multiply in half of h. As plain sums, a CPU would store their terms first."""
-
-    def terms(point: Array, values: Array, *weights: Array) -> Terms:
-        # Constants that depend on the point keep XLA from storing a masked or scaled copy of the row.
-        own = Units(*(jnp.where(jnp.isnan(point), jnp.nan, part) for part in units))
-        infinity = along(values, own.scale * jnp.inf)
-        finite = jnp.where((values > -infinity) & (values < infinity), values, 0)
-        gaps = half_gap(finite, along(values, point), along(values, own.per_mass))
-        gaps *= own.masses(values, *weights)
-        return jnp.where(gaps > 0, gaps, 0), jnp.where(gaps > 0, 0, gaps)
-
-    with jax.numpy_rank_promotion("allow"):
-        sums = sums_at(terms, jnp.moveaxis(x, -1, 0), sample.as_stored(axes_after), axes_after, rough=True)
-    return tuple(jnp.moveaxis(total, 0, -1) for total in sums)
+@CustomJvp
+def _half_deviation(known: Array, sample: Sample, units: Units, x: Array, tie_share: Array) -> Array:
+    """The method has found it already, so only its own derivative takes a pass."""
+    return known
 
 
-def _level_factors_jvp(axes_after: int, primals: Any, tangents: Any) -> tuple[Terms, Terms]:
-    def spelt_out(sample: Sample, units: Units, x: Array, tie_share: Array) -> Terms:
+def _half_deviation_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def summed(sample: Sample, units: Units, x: Array, tie_share: Array) -> Array:
         one = jnp.ones(x.shape[-1], x.dtype)
-        ends = Level(one, 0 * one), Level(0 * one, one)
-        return tuple(_plain(sample, units, x, tie_share, end)[0] for end in ends)
+        return _plain(sample, units, x, tie_share, Level(one, -one))[0]
 
-    return _level_factors(axes_after, *primals), partial_jvp(spelt_out, primals, tangents)[1]
-
-
-_level_factors.defjvp(_level_factors_jvp, symbolic_zeros=True)
+    return _half_deviation(*primals), partial_jvp(summed, primals[1:], tangents[1:])[1]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+_half_deviation.defjvp(_half_deviation_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
 def _balance(
-    axes_after: int, sample: Sample, units: Units, x: Array, tie_share: Array, level: Level
+    known: Array | None, sample: Sample, units: Units, x: Array, tie_share: Array, level: Level
 ) -> Terms:
     return _plain(sample, units, x, tie_share, level)
 
 
-def _balance_jvp(axes_after: int, primals: Any, tangents: Any) -> tuple[Terms, Terms]:
-    (sample, units, x, tie_share, level), level_dot = primals, tangents[-1]
-    few = not export.is_symbolic_dim(level.alpha.size) and level.alpha.size <= MOST_LEVELS_IN_PASSES
-    if not few or any(isinstance(dot, SymbolicZero) for dot in level_dot):
-        return partial_jvp(_plain, primals, tangents)
+def _balance_jvp(primals: Any, tangents: Any) -> tuple[Terms, Terms]:
+    """The complement moves against α, so h moves with α as much as the points deviate from x."""
+    (known, sample, units, x, tie_share, level), level_dot = primals, tangents[-1]
+    if known is None or any(isinstance(dot, SymbolicZero) for dot in level_dot):
+        return partial_jvp(_plain, primals[1:], tangents[1:])
     still = zero_from_primal(level, symbolic_zeros=True)
-    found, (half_dot, slope_dot) = partial_jvp(_plain, primals, (*tangents[:-1], still))
-    for factor, dot in zip(_level_factors(axes_after, sample, units, x, tie_share), level_dot, strict=True):
-        half_dot += factor * jnp.broadcast_to(dot, factor.shape)
+    found, (half_dot, slope_dot) = partial_jvp(_plain, primals[1:], (*tangents[1:-1], still))
+    deviation = _half_deviation(known, sample, units, x, tie_share)
+    half_dot += deviation * jnp.broadcast_to(level_dot.alpha, known.shape)
     return found, (half_dot, slope_dot + _plain(sample, units, x, tie_share, level_dot)[1])
 
 
@@ -152,10 +134,12 @@ _balance.defjvp(_balance_jvp, symbolic_zeros=True)
 
 
 def sample_balance(
-    axis_names: AxisNames, axes_after: int, sample: Sample, level: Level, x: Array, tie_share: Array
+    axis_names: AxisNames, axes_after: int, sample: Sample, level: Level, x: Array, root: Root
 ) -> tuple[Array, Array]:
-    """Half of h, and γ, per unit of weight, for each row and level."""
-    after = axes_left_after(sample, axes_after)
-    units = units_of(sample, axis_names, after)
-    half, slope = pooled_sum(_balance(after, sample, units, x, tie_share, level), axis_names)
+    """Half of h, and γ, per unit of weight, for each row and level. x is the root's value."""
+    units, known = units_of(sample, axis_names, axes_left_after(sample, axes_after)), root.half_deviation
+    if axis_names and known is not None:  # each part takes a share, batched and sharded as its sums are
+        own = (jnp.broadcast_to(array[..., :1], known.shape) for array in sample.arrays)
+        known = tied(known / lax.axis_size(axis_names), *own)
+    half, slope = pooled_sum(_balance(known, sample, units, x, root.tie_share, level), axis_names)
     return half, slope

@@ -19,14 +19,16 @@ from jaxpectile._pullback import jvp_with_pullback, kernel_can_pull, pullback_pa
 from jaxpectile._rules import CustomJvp, any_moves, partial_jvp
 from jaxpectile._samples import Sample
 from jaxpectile._stages import along
-from jaxpectile._tails import Level
+from jaxpectile._tails import Level, Wanted
 
 
 def kernel_gives_gradient(search: Search, sample: Sample, level: Level, as_stored: bool) -> bool:
     """`as_stored` says that the gradient need not be narrowed or transposed, as XLA's own loop can."""
     if search.method not in ("auto", "native") or search.counts_steps:
         return False
-    return pullback_pays(sample, level, as_stored) or (as_stored and _is_simple(search, sample, level))
+    return pullback_pays(search, sample, level, as_stored) or (
+        as_stored and _is_simple(search, sample, level)
+    )
 
 
 def _is_simple(search: Search, sample: Sample, level: Level) -> bool:
@@ -34,13 +36,13 @@ def _is_simple(search: Search, sample: Sample, level: Level) -> bool:
 
 
 def _value(search: Search, sample: Sample, level: Level) -> Array:
-    return fixed_point(search, False, sample, level, (None, None)).value
+    return fixed_point(search, Wanted.VALUE, sample, level, (None, None)).value
 
 
 def _in_two_passes(search: Search, sample: Sample, level: Level) -> tuple[Array, Array]:
     """The value and its derivative in each point, in a form that JAX can differentiate again."""
     values, weights = sample
-    root = fixed_point(search, True, sample, level, (None, None))
+    root = fixed_point(search, Wanted.SLOPE, sample, level, (None, None))
     defined = is_defined(root)
     alpha, complement = (jnp.where(defined, part.reshape(()), 0.5) for part in level)
     units = units_of(sample, ())
@@ -76,7 +78,7 @@ def value_by_kernel(search: Search, sample: Sample, level: Level) -> Array:
 def _value_jvp(search: Search, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (sample, level), (sample_dot, level_dot) = primals, tangents
     if any_moves((sample_dot.weights, level_dot)) or not _is_simple(search, sample, level):
-        if pullback_pays(sample, level) and kernel_can_pull(sample, sample_dot):
+        if pullback_pays(search, sample, level) and kernel_can_pull(sample, sample_dot):
             return jvp_with_pullback(search, primals, tangents)
         return partial_jvp(functools.partial(_value, search), primals, tangents)
     value, gradient = _value_and_gradient(search, *primals)

@@ -8,23 +8,24 @@ import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxpectile._rules import CustomJvp, partial_jvp
-from jaxpectile._tails import Level, Root, nan_tangent_unless
+from jaxpectile._rules import CustomJvp, any_moves, partial_jvp
+from jaxpectile._tails import Level, Root, Wanted, nan_tangent_unless
 
 
 class Equation(Protocol):
     """A hashable way to solve h = 0 for some kind of variable."""
 
-    def solve(self, variable: Any, level: Level, extras: Any, slope: bool) -> Root:
+    def solve(self, variable: Any, level: Level, extras: Any, wanted: Wanted) -> Root:
         """Never differentiated. `extras` holds the arrays on which the root does not depend."""
         ...
 
-    def balance(self, variable: Any, level: Level, x: Array, tie_share: Array) -> tuple[Array, Array]:
-        """h/2 and γ at x, in a form that JAX can differentiate. Half of h never overflows."""
+    def balance(self, variable: Any, level: Level, x: Array, root: Root) -> tuple[Array, Array]:
+        """h/2 and γ at x, the root's value, in a form that JAX can differentiate. h itself could overflow."""
         ...
 
     def undefined_tangent(self, variable: Any, tangent: Any, defined: Array) -> Array | float:
@@ -33,8 +34,8 @@ class Equation(Protocol):
 
 
 @functools.partial(CustomJvp, nondiff_argnums=(0, 1))
-def fixed_point(equation: Equation, slope: bool, variable: Any, level: Level, extras: Any) -> Root:
-    return equation.solve(variable, level, extras, slope)
+def fixed_point(equation: Equation, wanted: Wanted, variable: Any, level: Level, extras: Any) -> Root:
+    return equation.solve(variable, level, extras, wanted)
 
 
 def is_defined(root: Root) -> Array:
@@ -47,7 +48,12 @@ def _guarded_balance(
     """An undefined result must not reach the weights or the levels that it shares with others."""
     defined = is_defined(root)
     safe = Level(*(jnp.where(level.valid, part, 0.5) for part in level))
-    half, slope = equation.balance(variable, safe, x, jnp.where(defined, root.tie_share, 0))
+    share, deviation = jax.tree.map(
+        lambda field: jnp.where(defined, field, 0), (root.tie_share, root.half_deviation)
+    )
+    half, slope = equation.balance(
+        variable, safe, x, root._replace(tie_share=share, half_deviation=deviation)
+    )
     return jnp.where(defined, half, 0), jnp.where(defined, slope, 0)
 
 
@@ -61,9 +67,10 @@ def value_tangent(equation: Equation, root: Root, primals: Any, tangents: Any) -
     return half_dot * (2 / jnp.where(defined, root.slope, 1))
 
 
-def _fixed_point_jvp(equation: Equation, slope: bool, primals: Any, tangents: Any) -> tuple[Root, Root]:
+def _fixed_point_jvp(equation: Equation, wanted: Wanted, primals: Any, tangents: Any) -> tuple[Root, Root]:
     variable, level, extras = primals
-    root = fixed_point(equation, True, variable, level, extras)
+    needed = Wanted.DEVIATION if any_moves(tangents[1]) else Wanted.SLOPE
+    root = fixed_point(equation, max(wanted, needed), variable, level, extras)
     defined, balance = is_defined(root), functools.partial(_guarded_balance, equation, root)
     x = jnp.where(defined, root.value, 0)
 
@@ -75,6 +82,8 @@ def _fixed_point_jvp(equation: Equation, slope: bool, primals: Any, tangents: An
     value_dot += equation.undefined_tangent(variable, tangents[0], defined)
     if not isinstance(alpha_dot := tangents[1].alpha, SymbolicZero):
         value_dot += jnp.broadcast_to(nan_tangent_unless(level.valid, alpha_dot), x.shape)
+    if wanted < Wanted.DEVIATION:
+        root = root._replace(half_deviation=None)
     still = (zero_from_primal(field, symbolic_zeros=True) for field in root[2:])
     return root, Root(value_dot, slope_dot, *still)
 
@@ -93,10 +102,10 @@ class _Line(NamedTuple):
 
 @dataclass(frozen=True)
 class _KnownRoot:
-    def solve(self, line: _Line, level: Level, root: Root, slope: bool) -> Root:
-        return root
+    def solve(self, line: _Line, level: Level, root: Root, wanted: Wanted) -> Root:
+        return root._replace(half_deviation=None)
 
-    def balance(self, line: _Line, level: Level, x: Array, tie_share: Array) -> tuple[Array, Array]:
+    def balance(self, line: _Line, level: Level, x: Array, root: Root) -> tuple[Array, Array]:
         return line.half + line.slope * (line.x / 2 - x / 2), line.slope
 
     def undefined_tangent(self, line: _Line, tangent: _Line, defined: Array) -> Array | float:
@@ -108,9 +117,9 @@ def pooled_fixed_point(equation: Equation, sample: Any, level: Level, extras: An
 
     JAX may trace a derivative rule after a named `vmap` has ended, so the collectives stay outside it.
     """
-    root = equation.solve(*lax.stop_gradient((sample, level, extras)), True)
+    root = equation.solve(*lax.stop_gradient((sample, level, extras)), Wanted.DEVIATION)
     defined = is_defined(root)
     x = jnp.where(defined, root.value, 0)
     undefined = jnp.asarray(equation.undefined_tangent(sample, sample, defined))
     line = _Line(*_guarded_balance(equation, root, sample, level, x), x, undefined)
-    return fixed_point(_KnownRoot(), False, line, level, root)
+    return fixed_point(_KnownRoot(), Wanted.VALUE, line, level, root)

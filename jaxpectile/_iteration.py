@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxpectile._compiling import flat, in_one_kernel, nested
 from jaxpectile._loops import any_in_batch, threaded
 from jaxpectile._reduce import like
-from jaxpectile._tails import Level, Root, Tails, Variable, ulp
+from jaxpectile._tails import Level, Root, Tails, Variable, Wanted, ulp
 
 # Each step of ψ cuts |h|·γ by four or more, so it crosses the whole range of float64 in fewer.
 MAX_PASSES = 4096
@@ -224,8 +224,8 @@ def iterate(
     return two_sided(variable, level, x, active, max_steps, tolerance=tolerance)
 
 
-def with_slope(root: Root, variable: Variable, level: Level, x: Array) -> Root:
-    """Adds what the derivative needs at the root x.
+def with_slope(root: Root, variable: Variable, level: Level, x: Array, wanted: Wanted) -> Root:
+    """Adds what a derivative needs at the root x, in the variable's units.
 
     Points equal to x count half on each side if x is the root. If x is only the float nearest to the
     root, the sign of h says on which side of it they really are.
@@ -235,7 +235,8 @@ def with_slope(root: Root, variable: Variable, level: Level, x: Array) -> Root:
     below, above = (balance > noise) | (level.alpha == 0), (balance < -noise) | (level.complement == 0)
     share = jnp.where(below, 1, jnp.where(above, 0, jnp.full_like(x, 0.5)))
     slope = share * level.slope(at) + (1 - share) * level.slope(before)
-    return root._replace(slope=slope / at.mass, tie_share=share)
+    deviation = (at.upper / 2 + at.lower / 2) / at.mass if wanted == Wanted.DEVIATION else None
+    return root._replace(slope=slope / at.mass, tie_share=share, half_deviation=deviation)
 
 
 def trace(

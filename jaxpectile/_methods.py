@@ -15,7 +15,7 @@ from jaxpectile._native import Packing, native_root
 from jaxpectile._plain import Plan, plain_root, root_in_turn
 from jaxpectile._samples import AxisNames, Sample, pooled_sum
 from jaxpectile._sorted import Sorted
-from jaxpectile._tails import Level, Root, nan_tangent_unless
+from jaxpectile._tails import Level, Root, Wanted, nan_tangent_unless
 from jaxpectile._vmaps import seeing_vmaps
 
 METHODS = ("auto", "one_sided", "two_sided", "streaming", "native")
@@ -43,8 +43,8 @@ class Search:
     def in_turn(self) -> bool:
         return self.method == PLAIN or self.method.endswith(IN_TURN)
 
-    def balance(self, sample: Sample, level: Level, x: Array, tie_share: Array) -> tuple[Array, Array]:
-        return sample_balance(self.axis_names, self.axes_after, sample, level, x, tie_share)
+    def balance(self, sample: Sample, level: Level, x: Array, root: Root) -> tuple[Array, Array]:
+        return sample_balance(self.axis_names, self.axes_after, sample, level, x, root)
 
     def undefined_tangent(self, sample: Sample, tangent: Sample, defined: Array) -> Array | float:
         if isinstance(tangent.values, SymbolicZero):
@@ -56,10 +56,10 @@ class Search:
         return nan_tangent_unless(defined.any(-1, keepdims=True), total)
 
     def solve(
-        self, sample: Sample, level: Level, extras: tuple[Sorted | None, Array | None], slope: bool
+        self, sample: Sample, level: Level, extras: tuple[Sorted | None, Array | None], wanted: Wanted
     ) -> Root:
         tables, start = extras
-        solve = functools.partial(self._solve, slope, tables, start)
+        solve = functools.partial(self._solve, wanted, tables, start)
         # Seeing a vmap over a later axis transposes the data, which a named method avoids for one level.
         sees = self.method in ("auto", "native", PLAIN) or (self.in_turn and level.alpha.size != 1)
         if sees and tables is None and start is None:
@@ -68,7 +68,7 @@ class Search:
 
     def _solve(
         self,
-        slope: bool,
+        wanted: Wanted,
         tables: Sorted | None,
         start: Array | None,
         copies: int,
@@ -80,8 +80,8 @@ class Search:
         def plain(method: str, on_cpu: bool | None = None) -> Root:
             plan = Plan(method, self.max_steps, self.counts_steps, self.axis_names, self.axes_after, on_cpu)
             if self.in_turn:
-                return root_in_turn(plan, copies, slope, level, sample, tables, start)
-            return plain_root(plan, slope, level, sample, tables, start)
+                return root_in_turn(plan, copies, wanted, level, sample, tables, start)
+            return plain_root(plan, wanted, level, sample, tables, start)
 
         def native() -> Root:
             starts = start
@@ -92,7 +92,7 @@ class Search:
                 level,
                 starts,
                 max_steps=self.max_steps,
-                slope=slope,
+                wanted=wanted,
                 axes_after=self.axes_after,
                 packing=self.packing,
             )

@@ -24,7 +24,7 @@ from jaxpectile._samples import (
 from jaxpectile._sorted import Sorted, sort_row
 from jaxpectile._stages import along
 from jaxpectile._start import around_the_root, guess
-from jaxpectile._tails import Level, Root, Variable
+from jaxpectile._tails import Level, Root, Variable, Wanted
 from jaxpectile._tiles import over_tiles, tiling_of
 
 FEWEST_POINTS_BY_LEVEL = 2**12  # on fewer, a loop for each level can cost more than the passes that it saves
@@ -45,15 +45,19 @@ class Plan:
 
 
 def plain_root(
-    plan: Plan, slope: bool, level: Level, sample: Sample, tables: Sorted | None, start: Array | None
+    plan: Plan, wanted: Wanted, level: Level, sample: Sample, tables: Sorted | None, start: Array | None
 ) -> Root:
     def solve_rows(rows: Sample, tables: Sorted | None, start: Array | None) -> Root:
         levels = Level(*(along(rows.values, part) for part in level))
         starts = None if start is None else jnp.moveaxis(start, -1, 0)
-        root, part, scale = _solve_rows(plan, rows, tables, levels, starts)
-        if slope:
-            root = with_slope(root, Pooled(part, plan.axis_names), levels, root.value * scale)
-        return Root(*(jnp.moveaxis(field, 0, -1) for field in root))
+        root, part, survey = _solve_rows(plan, rows, tables, levels, starts)
+        if wanted >= Wanted.SLOPE:
+            root = with_slope(root, Pooled(part, plan.axis_names), levels, root.value * survey.scale, wanted)
+        if root.half_deviation is not None:
+            # Without a sum to trust, it is the width of the range: 0 or infinite.
+            found = jnp.where(survey.regular, root.half_deviation / survey.scale, survey.high - survey.low)
+            root = root._replace(half_deviation=found)
+        return jax.tree.map(lambda field: jnp.moveaxis(field, 0, -1), root)
 
     if plan.method == "streaming":  # a vmap would double the time to trace it
         with jax.numpy_rank_promotion("allow"):
@@ -64,7 +68,7 @@ def plain_root(
 def root_in_turn(
     plan: Plan,
     copies: int,
-    slope: bool,
+    wanted: Wanted,
     level: Level,
     sample: Sample,
     tables: Sorted | None,
@@ -76,20 +80,20 @@ def root_in_turn(
     """
     streams, levels, points = plan.method == "streaming", level.alpha.size, copies * sample.values.size
     if export.is_symbolic_dim(points * levels) or not (streams or tables is None):
-        return plain_root(plan, slope, level, sample, tables, start)
+        return plain_root(plan, wanted, level, sample, tables, start)
     point_bytes = _point_bytes(sample, levels, streams)
     by_level = streams and levels > 1 and points >= FEWEST_POINTS_BY_LEVEL
     if not by_level and points * point_bytes <= MOST_UNTILED_BYTES:
-        return plain_root(plan, slope, level, sample, tables, start)
+        return plain_root(plan, wanted, level, sample, tables, start)
 
     # XLA folds constant levels only where there are no tiles, which would change the last bits.
     level, after = lax.optimization_barrier(level), axes_left_after(sample, plan.axes_after)
     tiling = tiling_of(sample.values.shape, copies * point_bytes, after)
     if not (by_level or tiling):
-        return plain_root(plan, slope, level, sample, tables, start)
+        return plain_root(plan, wanted, level, sample, tables, start)
 
     problem = level, sample, tables, start
-    cpu, default = (functools.partial(plain_root, replace(plan, on_cpu=on), slope) for on in (True, False))
+    cpu, default = (functools.partial(plain_root, replace(plan, on_cpu=on), wanted) for on in (True, False))
     if tiling:
         cpu = functools.partial(over_tiles, cpu, tiling, after)
     return lax.platform_dependent(cpu=lambda: cpu(*problem), default=lambda: default(*problem))
@@ -108,8 +112,8 @@ def _point_bytes(sample: Sample, levels: int, streams: bool) -> int:
 @flat
 def _solve_rows(
     plan: Plan, row: Sample, tables: Sorted | None, level: Level, start: Array | None
-) -> tuple[Root, Unsorted | Sorted | Blocks, Array]:
-    """One row, or for streaming any batch, with the levels first. Also gives the variable and its scale."""
+) -> tuple[Root, Unsorted | Sorted | Blocks, Survey]:
+    """One row, or for streaming any batch, with the levels first. Also gives the variable and its survey."""
     method, names, streams = plan.method, plan.axis_names, plan.method == "streaming"
     after = axes_left_after(row, plan.axes_after) if streams else 0
     survey = survey_of(row, names, after, plan.on_cpu) if tables is None else tables.survey
@@ -149,7 +153,7 @@ def _solve_rows(
         value = jnp.where(root.converged | (root.steps > 0), value, start)
     value = survey.or_limit(value, level)
     converged = jnp.where(survey.regular & level.interior, root.converged, ~jnp.isnan(value))
-    return root._replace(value=value, converged=converged), part, scale
+    return root._replace(value=value, converged=converged), part, survey
 
 
 def _start(

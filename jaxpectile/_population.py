@@ -22,7 +22,7 @@ from jaxpectile._iteration import (
     two_sided_step,
     with_slope,
 )
-from jaxpectile._tails import Level, Root, level_of, level_pair, nan_tangent_unless, nan_unless
+from jaxpectile._tails import Level, Root, Wanted, level_of, level_pair, nan_tangent_unless, nan_unless
 from jaxpectile.distributions._base import Distribution, Population
 
 # φ never arrives on a continuous distribution, and needs about 1/α steps a digit, so ψ finishes after these.
@@ -62,7 +62,7 @@ class _Search:
 
     @_broadcasting
     def solve(
-        self, distribution: Distribution, level: Level, extras: tuple[Array, Array], slope: bool
+        self, distribution: Distribution, level: Level, extras: tuple[Array, Array], wanted: Wanted
     ) -> Root:
         variable = Population(distribution)
         root = iterate(
@@ -74,14 +74,14 @@ class _Search:
             MOST_ONE_SIDED_STEPS,
             Tolerance(smooth=not distribution.discrete, noise=256),
         )
-        if slope and distribution.discrete:
-            return with_slope(root, variable, level, root.value)
-        return root._replace(slope=level.slope(variable.tails(root.value))) if slope else root
+        if wanted == Wanted.VALUE:
+            return root
+        if distribution.discrete:
+            return with_slope(root, variable, level, root.value, Wanted.SLOPE)
+        return root._replace(slope=level.slope(variable.tails(root.value)))
 
     @_broadcasting
-    def balance(
-        self, distribution: Distribution, level: Level, x: Array, tie_share: Array
-    ) -> tuple[Array, Array]:
+    def balance(self, distribution: Distribution, level: Level, x: Array, root: Root) -> tuple[Array, Array]:
         tails = Population(distribution).tails(x)
         return level.balance(tails) / 2, level.slope(tails)
 
@@ -126,7 +126,7 @@ def solution_of(
     sound = variable.valid & jnp.isfinite(x)
     inner = Level(*(jnp.where(level.interior, part, 0.5) for part in level))
     root = fixed_point(
-        _Search(method, max_steps), False, variable.distribution, inner, (x, sound & level.interior)
+        _Search(method, max_steps), Wanted.VALUE, variable.distribution, inner, (x, sound & level.interior)
     )
 
     value = jnp.where(level.alpha == 0, low, jnp.where(level.complement == 0, high, root.value))

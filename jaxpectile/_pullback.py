@@ -20,19 +20,24 @@ from jaxpectile._native import native_pullback
 from jaxpectile._reduce import tied
 from jaxpectile._rules import any_moves, partial_jvp, varying_alike, with_transpose
 from jaxpectile._samples import Sample
-from jaxpectile._tails import Level, Root
+from jaxpectile._tails import Level, Root, Wanted
 
-SHORTEST_WEIGHTED_ROW = 64  # with few levels; the kernel takes one row at a time
+SHORTEST_ROW_OF_FEW_LEVELS = 64  # the kernel takes one row at a time
 
 
-def pullback_pays(sample: Sample, level: Level, as_stored: bool = True) -> bool:
-    """With a few levels XLA's loop is as quick, but for the two more reads that it needs of weights."""
+def pullback_pays(search: Search, sample: Sample, level: Level, as_stored: bool = True) -> bool:
+    """With a few levels XLA's loop is about as quick, but it reads weights twice more and gets no huge pages.
+
+    The kernel must copy columns, which only those two reads make up for.
+    """
     if export.is_symbolic_dim(level.alpha.size):
         return False
     if not as_stored:
         return level.alpha.size > MOST_COUNTED_EDGES
-    weighted = sample.weights is not None and sample.values.shape[-1] >= SHORTEST_WEIGHTED_ROW
-    return weighted or level.alpha.size > MOST_DIRECT_LEVELS
+    if level.alpha.size > MOST_DIRECT_LEVELS:
+        return True
+    is_long = sample.values.shape[-1] >= SHORTEST_ROW_OF_FEW_LEVELS
+    return is_long and (sample.weights is not None or search.axes_after == 0)
 
 
 def kernel_can_pull(sample: Sample, sample_dot: Sample) -> bool:
@@ -89,7 +94,7 @@ def jvp_with_pullback(search: Search, primals: Any, tangents: Any) -> tuple[Arra
     (sample, level), (sample_dot, level_dot) = primals, tangents
 
     def root_at(level: Level) -> Root:
-        return fixed_point(search, True, sample, level, (None, None))
+        return fixed_point(search, Wanted.SLOPE, sample, level, (None, None))
 
     if not any_moves(level_dot):
         root = root_at(level)

@@ -16,7 +16,7 @@ from jaxpectile._methods import Search
 from jaxpectile._native import Packing
 from jaxpectile._samples import AxisNames, Sample
 from jaxpectile._sorted import Sorted
-from jaxpectile._tails import Level
+from jaxpectile._tails import Level, Wanted
 
 # The fields of a `Solution`. Unless the steps are counted, the value may come alone.
 Outcome: TypeAlias = tuple[Array, ...]
@@ -24,7 +24,7 @@ Outcome: TypeAlias = tuple[Array, ...]
 
 def row_expectiles(sample: Sample, level: Level, method: str) -> Array:
     """For whole rows on one device; the levels come last."""
-    return fixed_point(Search(method), False, sample, level, (None, None)).value
+    return fixed_point(Search(method), Wanted.VALUE, sample, level, (None, None)).value
 
 
 def _roots(
@@ -43,7 +43,7 @@ def _roots(
         if kernel_gives_gradient(search, sample, level, as_stored):
             return (value_by_kernel(search, sample, level),)
         problem = sample, level, (tables, start)
-        root = pooled_fixed_point(search, *problem) if names else fixed_point(search, False, *problem)
+        root = pooled_fixed_point(search, *problem) if names else fixed_point(search, Wanted.VALUE, *problem)
         return root.value, root.steps, root.converged
 
     if pair.size == 0:

@@ -1,5 +1,6 @@
 """The vocabulary of the iterations: a variable's tails at a point, a level, and a root."""
 
+from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -65,14 +66,23 @@ class Level(NamedTuple):
         return self.alpha * tails.above + self.complement * tails.below
 
 
+class Wanted(IntEnum):
+    """How much of a `Root` a method must fill in. Each includes those before it."""
+
+    VALUE = 0
+    SLOPE = 1  # and the tie share, for any derivative
+    DEVIATION = 2  # for a sample's derivative in the level
+
+
 class Root(NamedTuple):
-    """What a method finds. `slope` and `tie_share` are filled in only for a derivative."""
+    """What a method finds."""
 
     value: Array
     slope: Array  # γ at the value, per unit of weight
     tie_share: Array  # how far the points equal to the value count as below it: 1, ½ or 0
     steps: Array
     converged: Array
+    half_deviation: Array | None = None  # half of E|X − value|, since the whole could overflow
 
 
 def level_pair(alpha: Any, dtype: np.dtype, name: str = "alpha") -> AnyArray:

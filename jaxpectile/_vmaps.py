@@ -32,7 +32,7 @@ def seeing_vmaps(solve: Solver, copies: int = 1, joins_rows: bool = False) -> Ca
         can_join = not symbolic and size > 0
         if can_join and all(own_level) and not any(own) and not _is_split(level.alpha):
             joined = through(sample, Level(*map(_joined, level)))
-            root = Root(*(_parted(field, size) for field in joined))
+            root = jax.tree.map(lambda field: _parted(field, size), joined)
         elif can_join and joins_rows and own.values and not any(own_level):
             weights = sample.weights if sample.weights is None or own.weights else sample.weights[None]
             root = through(Sample(sample.values, weights), level)

@@ -9,9 +9,12 @@ import pytest
 import scipy.stats
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
-from oracle import LEVELS, Exact, hard_samples, hard_weights
+from oracle import LEVELS, Exact, deviation_errors, hard_samples, hard_weights
 
 import jaxpectile as jxp
+from jaxpectile._methods import Search
+from jaxpectile._samples import Sample
+from jaxpectile._tails import Level, Wanted, level_pair
 
 STRATEGIES = {  # points, levels in a call, axis
     "lanes": (31, 2, 1),
@@ -99,6 +102,32 @@ def test_mixed_levels_of_neighbouring_rows(size, count, axis):
     )
     expected = [scipy.stats.expectile(np.float64(z), float(a[0])) for z, a in zip(rows, levels, strict=True)]
     assert_allclose(found, np.repeat(expected, count).reshape(6, count), 2e-6, 1e-6)
+
+
+@each_strategy
+@pytest.mark.parametrize(
+    ("dtype", "weighted"), [(np.float32, False), (np.float32, True), (np.float64, False)]
+)
+def test_the_deviation_comes_with_the_root(x64, dtype, weighted, size, count, axis):
+    samples, weights = hard_samples(size, dtype), hard_weights(size, dtype) if weighted else None
+    rows = np.stack(list(samples.values()))
+    sample = Sample(rows, None if weights is None else weights[None])
+    solve = jax.jit(
+        lambda *given: Search("native", axes_after=1 - axis).solve(*given, (None, None), Wanted.DEVIATION)
+    )
+    for levels in ([1e-6, 0.5], [0, 0.3], [0.999, 1], [0.500001, 0.9]):
+        root = solve(sample, Level(*level_pair(np.resize(levels, count), np.dtype(dtype))))
+        errors = deviation_errors(rows, weights, root.value[:, :2], root.half_deviation[:, :2])
+        assert {name: error for name, error in zip(samples, errors, strict=True) if not error <= 8} == {}
+
+
+@pytest.mark.parametrize("alpha", [0.0005, 0.5, 0.9995])
+def test_the_derivative_in_the_level_of_columns_that_are_read_once(alpha):
+    z, alpha = np.float32(np.random.default_rng(0).standard_t(3, (1037, 70))), np.float32(alpha)
+    value, found = jax.jvp(lambda a: jxp.expectile(z, a, axis=0, method="native"), (alpha,), (np.float32(1),))
+    residuals = np.float64(z) - np.asarray(value)
+    slope = np.where(residuals > 0, alpha, 1 - alpha).sum(0, np.float64)
+    assert_allclose(found, abs(residuals).sum(0) / slope, rtol=2e-6)
 
 
 @each_strategy

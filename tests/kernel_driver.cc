@@ -12,9 +12,10 @@ using namespace jaxpectile;
 template <class T, bool Weighted>
 int failures(Size rows, Size length, Size levels, bool leading, bool from_starts, bool packed = false, double alpha = 0) {
   const bool masked = packed && Weighted, short_values = packed && sizeof(T) == 4;
+  const Size fields = length % 2 ? 6 : 5, width = fields * levels;  // the sixth is the deviation
   std::mt19937 random(unsigned(rows + length));
   std::cauchy_distribution<T> heavy;
-  std::vector<T> values(rows * length), weights(rows * length), pairs(2 * levels), starts(1), results(5 * levels * rows);
+  std::vector<T> values(rows * length), weights(rows * length), pairs(2 * levels), starts(1), results(width * rows);
   std::vector<T> gradient(levels == 1 && !short_values ? rows * length : 0);
   for (T& value : values) value = heavy(random);
   for (T& weight : weights) weight = Weighted ? T(random() % (masked ? 2 : 3)) : 1;
@@ -33,7 +34,7 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
     pairs[levels + k] = 1 - pairs[k];
   }
 
-  std::array<Shape, kOperands> shapes{Shape{rows, length}, {rows, length}, {1, 2 * levels}, {1, 1}, {rows, 5 * levels}, {rows, length}};
+  std::array<Shape, kOperands> shapes{Shape{rows, length}, {rows, length}, {1, 2 * levels}, {1, 1}, {rows, width}, {rows, length}};
   if (leading)
     for (Shape& shape : shapes) std::swap(shape[0], shape[1]);
   std::vector<std::thread> helpers;
@@ -54,7 +55,7 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
   pull_back(batch(Request{}), {in_points.data(), in_weights.empty() ? nullptr : in_weights.data()}, threads);
   for (std::thread& helper : helpers) helper.join();
 
-  int wrong = !std::isnan(results[at(rows - 1, 0, 5 * levels)]);
+  int wrong = !std::isnan(results[at(rows - 1, 0, width)]);
   for (Size row = 0; row + 1 < rows; ++row) {
     long double total = 0;
     for (Size i = 0; i < length; ++i) total += in_points[at(row, i, length)];
@@ -62,16 +63,19 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
   }
   for (Size row = 0; row + 1 < rows; ++row)
     for (Size k = 0; k < levels; k += levels / 5 + 1) {
-      const long double x = results[at(row, k, 5 * levels)];
-      long double balance = 0, size = 0, total = 0;
+      const long double x = results[at(row, k, width)];
+      long double balance = 0, size = 0, total = 0, distance = 0, mass = 0;
       for (Size i = 0; i < length; ++i) {
         const long double value = values[at(row, i, length)];
         const long double pull = weights[at(row, i, length)] * pairs[value > x ? k : levels + k];
         balance += pull * (value - x), size += pull * std::fabs(value);
+        distance += weights[at(row, i, length)] * std::fabs(value - x), mass += weights[at(row, i, length)];
         if (!gradient.empty()) total += gradient[at(row, i, length)];
       }
       wrong += !gradient.empty() && !(std::fabs(total - 1) <= 8 * Limits<T>::epsilon());
       wrong += !(std::fabs(balance) <= 8 * Limits<T>::epsilon() * size);
+      const long double found = 2.0L * results[at(row, width - levels + k, width)], deviation = distance / mass;
+      wrong += fields == 6 && !(std::fabs(found - deviation) <= 8 * Limits<T>::epsilon() * (deviation + std::fabs(x)));
     }
   if (wrong) std::printf("%d wrong in %d x %d with %d levels\n", wrong, int(rows), int(length), int(levels));
   return wrong;
@@ -156,7 +160,7 @@ int main() {
                    failures<double, true>(rows, length, levels, form == 1, form == 2) +
                    (levels != 3 ? failures<double, true>(rows, length, levels, form == 1, form == 2, true) : 0) +
                    (levels != 2 ? failures<float, false>(rows, length, levels, form == 1, form == 2, true) : 0);
-  for (Size length : {3, 64, 71, 1039, 8192})
+  for (Size length : {3, 64, 71, 1039, 1042, 8192})
     for (double alpha : {0.0005, 0.5, 0.9995})  // these have strips
       wrong += failures<float, false>(length > 2000 ? 75 : 531, length, 1, true, false, false, alpha), ++cases;
   for (double alpha : {0.1, 0.5})  // Zen 5's library takes these in small groups

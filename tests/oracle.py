@@ -62,6 +62,19 @@ class Exact:
         return max(self.roundings(c, a, leeway) for c, a in zip(np.asarray(computed), levels, strict=True))
 
 
+def deviation_errors(rows, weights, values, half_deviations):
+    """The worst error of E|X − value| in each row, in units of eps · (that + |value|)."""
+    rows, values = np.longdouble(rows), np.longdouble(values)
+    shares = np.ones_like(rows[0]) if weights is None else np.longdouble(weights)
+    exact = np.stack(
+        [(abs(rows / 2 - e[:, None] / 2) * (shares / shares.sum())).sum(-1) for e in values.T], 1
+    )
+    limits = np.finfo(half_deviations.dtype)
+    return (
+        abs(np.asarray(half_deviations) - exact) / (limits.eps * (exact + abs(values) / 2) + limits.tiny)
+    ).max(1)
+
+
 def hard_samples(size, dtype, seed=0):
     """Named samples, each of `size` points."""
     rng, index, limits = np.random.default_rng(seed), np.arange(size), np.finfo(dtype)

@@ -9,8 +9,12 @@ import pytest
 from conftest import NATIVE
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
+from oracle import LEVELS, deviation_errors, hard_samples, hard_weights
 
 import jaxpectile as jxp
+from jaxpectile._methods import Search
+from jaxpectile._samples import Sample
+from jaxpectile._tails import Level, Wanted, level_pair
 
 RNG = np.random.default_rng(0)
 VALUES, WEIGHTS = RNG.normal(size=(2, 11)), RNG.random(11) + 0.1
@@ -121,6 +125,25 @@ def check_cases(method, repeats):
         assert_allclose(d_w, pull * residuals / pull.sum(), atol=1e-6 * abs(z).max())
         if abs(z).max() < 1e38:
             assert_allclose(d_alpha[0], abs(residuals).sum() / pull.sum(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["two_sided", "streaming"])
+@pytest.mark.parametrize(("size", "weighted"), [(20, True), (1100, False), (1100, True)])
+def test_the_deviation_comes_with_the_root(method, size, weighted):
+    samples, weights = hard_samples(size, np.float32), hard_weights(size, np.float32) if weighted else None
+    rows, level = np.stack(list(samples.values())), Level(*level_pair([0, *LEVELS, 1], np.dtype(np.float32)))
+    sample = Sample(rows, None if weights is None else weights[None])
+    root = jax.jit(lambda *given: Search(method).solve(*given, (None, None), Wanted.DEVIATION))(sample, level)
+    errors = deviation_errors(rows, weights, root.value, root.half_deviation)
+    assert {name: error for name, error in zip(samples, errors, strict=True) if not error <= 8} == {}
+
+
+@each_route
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_an_end_moves_infinitely_fast_towards_an_infinite_point(method, mode):
+    derivative = jax.jit(mode(lambda z, alpha: jxp.expectile(z, alpha, method=method), 1))
+    z = np.float32([1, 2, np.inf])
+    assert derivative(z, 0.0) == derivative(-z, 1.0) == np.inf
 
 
 @each_route_and_both_sums

@@ -16,7 +16,7 @@ from jaxpectile._iteration import MAX_PASSES
 from jaxpectile._native._loader import TARGET
 from jaxpectile._rules import varying_alike
 from jaxpectile._samples import Sample
-from jaxpectile._tails import Level, Root
+from jaxpectile._tails import Level, Root, Wanted
 
 # Up to this length (src/strategy.h) the kernel takes a row to each lane, and with few adjacent rows XLA's
 # transposition is quicker. Longer rows the kernel reads in place, or transposes itself.
@@ -113,7 +113,7 @@ def native_root(
     start: Array | None,
     *,
     max_steps: int | None,
-    slope: bool,
+    wanted: Wanted,
     axes_after: int,
     packing: Packing,
 ) -> Root:
@@ -125,13 +125,14 @@ def native_root(
             cancels the transposition that brought it last, so the kernel gets the array as stored.
     """
     sample = packing.of(sample)
-    fields = 5 if start is not None else 3 if slope else 1
+    slope, deviates = wanted >= Wanted.SLOPE, wanted == Wanted.DEVIATION
+    fields = (5 if start is not None else 3 if slope else 1) + deviates
     (results,) = _solve(sample, level, start, (fields * level.alpha.size,), axes_after, slope, max_steps)
     value, *rest = jnp.split(results, fields, axis=-1)
-    zero = jnp.zeros_like(value)
+    zero, deviation = jnp.zeros_like(value), rest.pop() if deviates else None
     gamma, tie_share = rest[:2] or (zero, zero)
     steps, converged = rest[2:] or (zero, ~jnp.isnan(value))
-    return Root(value, gamma, tie_share, steps.astype(jnp.int32), converged.astype(bool))
+    return Root(value, gamma, tie_share, steps.astype(jnp.int32), converged.astype(bool), deviation)
 
 
 def native_gradient(sample: Sample, level: Level, axes_after: int, packing: Packing) -> tuple[Array, Array]:

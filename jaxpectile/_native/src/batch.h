@@ -1,6 +1,7 @@
 // Where the rows lie in XLA's buffers. All operands have one rank and broadcast against each other,
 // except along `axis`. There the values and weights have N points, the levels K alphas and then K
-// complements, the starts K points, and the results K numbers for each field of a Root.
+// complements, the starts K points, and the results K numbers for each of the first 1, 3 or 5 fields
+// of a Root. An even number of fields ends with the deviation.
 // The gradient has N points, or is null. Its shape names every row even then.
 #pragma once
 
@@ -38,6 +39,7 @@ struct Batch {
   Batch(std::array<T*, kOperands> buffers, const std::array<Shape, kOperands>& shapes, Size axis, Request wanted)
       : data(buffers), length(shapes[kValues][axis]), levels(shapes[kLevels][axis] / 2),
         fields(shapes[kResults][axis] / levels), request(wanted) {
+    request.deviation = fields % 2 == 0;
     Offsets span;
     span.fill(1);
     for (Size d = Size(shapes[kResults].size()) - 1; d >= 0; --d) {
@@ -133,7 +135,8 @@ struct Batch {
     if (fields == 1) return;
     at(kResults, row, levels + k) = lane(root.slope, index);
     at(kResults, row, 2 * levels + k) = lane(root.tie_share, index);
-    if (fields == 3) return;
+    if (request.deviation) at(kResults, row, (fields - 1) * levels + k) = lane(root.half_deviation, index);
+    if (fields < 5) return;
     at(kResults, row, 3 * levels + k) = lane(root.steps, index);
     at(kResults, row, 4 * levels + k) = lane(root.converged, index);
   }

@@ -98,7 +98,7 @@ class Column {
       for (const auto& [flanks, kept] : reads)
         if (flanks.low <= x && x < flanks.high) {
           Tails<T> t = flanks.tails(last = x) + sweep<TailsPass, P>(kept, x);
-          if (is_mean) t.clearance = Limits<T>::max();  // no point bends the line
+          if (is_mean && !request.deviation) t.clearance = Limits<T>::max();  // no point bends h, but each bends the deviation
           return t;
         }
       missed = x;

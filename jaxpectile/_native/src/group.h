@@ -73,15 +73,25 @@ INLINE Root<V> mean_as_root(const Moments<V>& moments) {
   return {(has_sound_mean(moments) | is_constant(moments)) ? mean : Root<V>{}.value, half, half};
 }
 
+// From the tails at the value. If they overflowed, the root is left to the rescue.
+template <class V>
+INLINE void measure_deviation(Root<V>& root, const Tails<V>& t) {
+  root.half_deviation = t.half_deviation();
+  root.value = root.half_deviation <= Limits<V>::max() ? root.value : Root<V>{}.value;
+}
+
 // Runs the iteration at each level, given a strategy's three kinds of pass.
 template <class P, class V, class BeyondAt, class SmallTailAt, class TailsAt>
 INLINE void solve_levels(const Group<P>& group, const Moments<V>& moments, const BeyondAt& beyond_at,
                          const SmallTailAt& small_tail_at, const TailsAt& tails_at) {
+  const Request& request = group.batch.request;
   for (Size k = 0; k < group.batch.levels; ++k) {
     const Level<V> level = group.level(k);
     const Mask<V> active = group.occupied() & level.interior();
     if (!any(Mask<V>(level.alpha != level.complement)) && !(P::weighted && any(Mask<V>(active & is_faint(moments))))) {
-      group.write(k, mean_as_root(moments));
+      Root<V> root = mean_as_root(moments);
+      if (request.deviation) measure_deviation(root, tails_at(root.value, active));
+      group.write(k, root);
       continue;
     }
     V x{};
@@ -91,14 +101,16 @@ INLINE void solve_levels(const Group<P>& group, const Moments<V>& moments, const
       const Mask<V> on_side = active & (upward ? level.alpha >= level.complement : level.alpha < level.complement);
       if (!any(on_side)) continue;
       x = on_side ? approach(beyond_at, moments, group.batch.length, level, upward, on_side) : x;
-      settled = settled | shortcut(small_tail_at, moments, level, upward, x, on_side, root);
+      settled = settled | shortcut(small_tail_at, moments, level, upward, request, x, on_side, root);
     }
     if (any(Mask<V>(active & !settled))) {
       const Mask<V> constant = active & is_constant(moments);
       const V half = splat<V>(Element<V>(0.5));
-      const Root<V> rest = two_sided(tails_at, level, x, Mask<V>(active & !settled & !constant), group.batch.request);
-      root = {settled ? root.value : rest.value, settled ? root.slope : rest.slope, rest.tie_share};
-      root = {constant ? moments.low : root.value, constant ? half : root.slope, constant ? half : root.tie_share};
+      const Root<V> rest = two_sided(tails_at, level, x, Mask<V>(active & !settled & !constant), request);
+      root.value = constant ? moments.low : settled ? root.value : rest.value;
+      root.slope = constant ? half : settled ? root.slope : rest.slope;
+      root.tie_share = constant ? half : rest.tie_share;
+      root.half_deviation = constant ? V{} : settled ? root.half_deviation : rest.half_deviation;
     }
     group.write(k, root);
   }

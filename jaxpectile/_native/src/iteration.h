@@ -26,11 +26,13 @@ struct Root {
   V tie_share{};                               // how far the points equal to the value count as below it
   V steps{};
   V converged{};
+  V half_deviation{};  // half the mean distance of the points from the value; the whole could overflow
 };
 
 struct Request {
   bool slope = false;
   int max_steps = kMaxPasses;
+  bool deviation = false;
   bool scaled = false;  // the sample was brought to a safe magnitude, so small sums can be trusted
 };
 
@@ -55,7 +57,7 @@ INLINE Mask<V> is_clear(V step, V next, V spread, V clearance) {
   return (abs(step) + 2 * Limits<V>::epsilon() * abs(next) < clearance) & (4 * abs(step) <= spread);
 }
 
-// Fills in the slope and the tie share of the `wanted` roots, where points may equal the value.
+// Fills in what a derivative needs of the `wanted` roots, where points may equal the value or lie within the last step.
 template <class V, class TailsAt>
 void resolve_ties(Root<V>& root, const TailsAt& tails_at, const Level<V>& level, Mask<V> wanted) {
   using T = Element<V>;
@@ -67,6 +69,7 @@ void resolve_ties(Root<V>& root, const TailsAt& tails_at, const Level<V>& level,
   const V slope = share * level.slope(at) + (1 - share) * level.slope(before);
   root.tie_share = wanted ? share : root.tie_share;
   root.slope = wanted ? slope / (at.above + at.below) : root.slope;
+  root.half_deviation = wanted ? at.half_deviation() : root.half_deviation;
 }
 
 // `tails_at(x, wanted)` need only answer for the wanted lanes.
@@ -102,6 +105,7 @@ INLINE Root<V> two_sided(const TailsAt& tails_at, const Level<V>& level, V x, Ma
     root.value = done ? (exact ? next : x + side * min(length, ulp(x))) : root.value;
     root.converged = done ? one : root.converged;
     if (request.slope) root.slope = done ? slope / (t.above + t.below) : root.slope;
+    if (request.deviation) root.half_deviation = done ? t.half_deviation(root.value - x) : root.half_deviation;
     may_tie = may_tie | (done & !clear);
     active = active & !done;
 

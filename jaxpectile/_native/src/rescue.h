@@ -30,12 +30,20 @@ class Rescue {
   std::optional<Bins<P>> bins;
   T scale = 1;
 
-  Root<T> extreme(T value, T tie_share, const Request& request) const {
+  Root<T> extreme(T value, T tie_share, const Request& request) {
     Root<T> root{value, 0, tie_share, 0, 1};
+    if (request.deviation) root.half_deviation = half_deviation_from(value);
     if (!request.slope) return root;
     const Ties<T> ties = sweep<TiesPass>(points, value, scale_to(survey.heaviest, Limits<T>::max_exponent / 2));
     root.slope = ties.tied / ties.all;
     return root;
+  }
+
+  T half_deviation_from(T x) {
+    if (survey.low == survey.high) return 0;
+    if (std::isinf(survey.low) || std::isinf(survey.high)) return Limits<T>::infinity();
+    const P& safe = scaled_points();
+    return sweep<TailsPass>(safe, x * scale).half_deviation() / scale;
   }
 
   const P& scaled_points() {
@@ -64,6 +72,7 @@ class Rescue {
       root = solve_points(safe, level, mean_of(safe), request);
     }
     root.value = min(survey.high, max(survey.low, root.value / scale));
+    root.half_deviation /= scale;
     return root;
   }
 

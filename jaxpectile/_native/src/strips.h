@@ -69,7 +69,7 @@ class StripsStrategy {
     for (const auto& dimension : batch.dimensions)
       if (dimension.stride[kLevels] != 0) return false;
     const Level<T> level = batch.level(Offsets{}, 0);
-    if (Side == 0) return level.alpha == level.complement;
+    if (Side == 0) return level.alpha == level.complement && !batch.request.deviation;
     if (!level.interior() || batch.length < kShortestInPanel) return false;
     if (!peaks_pay(Side < 0 ? level.alpha : level.complement)) return false;
     // A light tail or ties would have the strips read for nothing, so the first panel is tried alone.

@@ -20,6 +20,12 @@ struct Tails {
   INLINE Tails<Element<V>> fold() const {
     return {sum_of(upper), sum_of(lower), sum_of(above), sum_of(below), min_of(clearance)};
   }
+  // Half the mean distance of the points from x + move, if none lies between the two.
+  INLINE V half_deviation(V move = V{}) const {
+    constexpr Element<V> half = 0.5;
+    const V mass = above + below;
+    return max(V{}, (upper * half + lower * half) / mass + (below - above) / mass * (move * half));
+  }
 };
 
 // A NaN or infinite point, or a weight that is not allowed, makes the sums non-finite.
