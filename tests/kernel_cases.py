@@ -592,7 +592,10 @@ def test_bins_of_a_row_that_threads_share(x64, dtype, weighted):
     for z in map(dtype, (rng.standard_t(1, period), 1 + 2000 * np.finfo(dtype).eps * normal)):
         given = np.repeat(weights, repeats) if weighted else None
         found = jxp.expectile(np.repeat(z, repeats), levels, weights=given, method="native")
-        assert Exact(z, weights).worst(found, levels) <= 8
+        few = jxp.expectile(
+            np.repeat(z, repeats), levels[2:11], weights=given, method="native"
+        )  # in wide bins
+        assert Exact(z, weights).worst([*found, *few], [*levels, *levels[2:11]]) <= 8
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -114,10 +114,12 @@ void by_columns(const Batch<P>& batch, const Threads& threads) {
   });
 }
 
-// Bins take a point at a time, and setting them up takes as long as some 12 000 points.
+// Bins take a point at a time, and setting them up takes as long as some 12 000 points. They pay sooner
+// against brackets, since each of those reads the row from beyond the cache.
 template <class P>
 bool bins_pay(const Batch<P>& batch) {
   constexpr Size width = kWidth<typename P::Real>;
+  if (batch.length >= kShortestBracketedRow) return batch.levels > width / 4 + (P::weighted ? 3 : 4);
   return batch.length > kLongestSortedRow / 4 && batch.levels > width + 4 + width * 12000 / batch.length;
 }
 
@@ -139,7 +141,7 @@ template <class P>
 bool columns_pay(const Batch<P>& batch) {
   using T = typename P::Real;
   const Size length = batch.length, columns = batch.dimensions[0].size;
-  if (!forms_lines(batch) || length <= kLongestStridedRow || bins_pay(batch)) return false;
+  if (!forms_lines(batch) || length <= kLongestStridedRow) return false;
   if (batch.levels > 1 && (batch.levels > 5 || length < kShortestBracketedRow)) return false;
   if (sizeof(Vector<T>) >= 64) return length >= 1 << 15 || columns < kWidth<T>;
   return length >= 1 << 14 && !batch.shares_weights();
