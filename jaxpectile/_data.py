@@ -68,6 +68,11 @@ class Data:
         return self.weights is not None or self.where is not None or self.omit_nan
 
     @property
+    def axes_after(self) -> int:
+        """How many axes follow the points, if those lie along a single one."""
+        return -1 - self.axes[0] if len(self.axes) == 1 else 0
+
+    @property
     def is_split(self) -> bool:
         """Whether the points of a row are known to lie on several devices."""
         return bool(self.axis_names or self.placement.names_along(self.axes))

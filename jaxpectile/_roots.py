@@ -30,7 +30,6 @@ def row_expectiles(sample: Sample, level: Level, method: str) -> Array:
 def _roots(
     data: Data, pair: Array, start: Array | None, method: str, max_steps: int | None, counts_steps: bool
 ) -> Outcome:
-    axes_after = -1 - data.axes[0] if len(data.axes) == 1 else 0
     as_stored = data.result_type == data.working_type and (
         len(data.axes) <= 1 or data.axes[0] == -len(data.axes)
     )
@@ -39,7 +38,7 @@ def _roots(
     def find(
         sample: Sample, tables: Sorted | None, start: Array | None, level: Level, names: AxisNames
     ) -> Outcome:
-        search = Search(method, max_steps, counts_steps, names, axes_after, packing)
+        search = Search(method, max_steps, counts_steps, names, data.axes_after, packing)
         if kernel_gives_gradient(search, sample, level, as_stored):
             return (value_by_kernel(search, sample, level),)
         problem = sample, level, (tables, start)

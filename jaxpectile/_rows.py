@@ -15,11 +15,13 @@ from jaxpectile._samples import (
     Sample,
     Survey,
     Unsorted,
+    axes_left_after,
     over_rows,
     scale_to,
     survey_of,
 )
 from jaxpectile._sorted import Sorted
+from jaxpectile._stages import along
 from jaxpectile._tails import Variable, ulp
 
 
@@ -50,23 +52,29 @@ def _gentle_scale(survey: Survey) -> Array:
 
 
 def on_rows(function: RowFunction, data: Data, per_row: Any, shared: Any) -> Array:
-    """Runs a differentiable `function(row, per_row, shared)` of the tails of each row."""
+    """Runs a differentiable `function(row, per_row, shared)` of the tails of each row.
+
+    The levels come last in `per_row` and `shared`, and follow the batch's axes in the result. The function
+    has them first, and may get a whole batch of rows, whose axes then follow.
+    """
 
     def on_batch(sample: Sample, tables: Sorted | None, per_row: Any, shared: Any, names: AxisNames) -> Array:
+        @jax.numpy_rank_promotion("allow")
         def as_it_lies(sample: Sample, per_row: Any, shared: Any) -> Array:
-            def of_row(row: Sample, own: Any) -> Array:
-                survey = survey_of(row, names)
-                scale = _gentle_scale(survey)
-                variable = Pooled(Unsorted(row.arrays, scale, survey.weight_scale), names)
-                return function(Row(variable, survey, scale), own, shared)
-
-            return over_rows(of_row, sample, per_row)
+            after = axes_left_after(sample, data.axes_after)  # a vmap over the rows would transpose them
+            survey = survey_of(sample, names, after)
+            scale = _gentle_scale(survey)
+            variable = Pooled(Unsorted(sample.as_stored(after), scale, survey.weight_scale, after), names)
+            own = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), per_row)
+            levels = jax.tree.map(lambda array: along(sample.values, array), shared)
+            return jnp.moveaxis(function(Row(variable, survey, scale), own, levels), 0, scale.ndim)
 
         if tables is None:
             return as_it_lies(sample, per_row, shared)
 
         @CustomJvp
         def from_tables(tables: Sorted, sample: Sample, per_row: Any, shared: Any) -> Array:
+            @jax.numpy_rank_promotion("allow")
             def of_row(_: Sample, table: Sorted, own: Any) -> Array:
                 return function(Row(table, table.survey, table.survey.scale), own, shared)
 

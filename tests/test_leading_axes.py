@@ -66,3 +66,28 @@ def test_no_transposed_copy_is_made(weighted):
     function = jax.jit(lambda z, w: jxp.expectile(z, 0.9, weights=w, axis=0, method="streaming"))
     compiled = function.lower(columns, columns if weighted else None).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < columns.nbytes
+
+
+OF_THE_TAILS = {
+    "expectile_level": jxp.expectile_level,
+    "iterates": lambda z, x, **options: jxp.iterates(z, [0.2, 0.9], 2, x0=x, **options),
+}
+
+
+@pytest.mark.parametrize("function", OF_THE_TAILS.values(), ids=OF_THE_TAILS)
+def test_functions_of_the_tails_treat_each_column_as_a_sample(function):
+    rng = np.random.default_rng(0)
+    z, weights, x = (np.float32(rng.random(shape)) for shape in ((3, 37, 5), (37, 5), (2, 3, 5)))
+    z[0, 0, 0] = np.nan
+    found = function(z, x, weights=weights, axis=1)
+    for table, column in np.ndindex(3, 5):
+        alone = function(z[table, :, column], x[:, table, column], weights=weights[:, column])
+        assert_allclose(found[..., table, column], alone, rtol=1e-5)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("function", OF_THE_TAILS.values(), ids=OF_THE_TAILS)
+def test_functions_of_the_tails_make_no_transposed_copy(function):
+    columns = jnp.ones((1000, 515))
+    compiled = jax.jit(lambda z: function(z, z[0], weights=z[:, 0], axis=0)).lower(columns).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < columns.nbytes
