@@ -15,16 +15,19 @@ SAMPLE, WEIGHTS, LEVELS = range(3)
 
 
 def by_formula(z: jax.Array, weights: Any, levels: jax.Array, argument: int) -> np.ndarray:
-    """The gradient of the sum of the expectiles; in the levels, for only one."""
-    masses, total = np.ones(z.shape) if weights is None else np.asarray(weights, np.float64), 0
+    """The gradient of the sum of the expectiles."""
+    masses, total, by_level = np.ones(z.shape) if weights is None else np.asarray(weights, np.float64), 0, []
     for alpha, expectile in zip(
         np.asarray(levels), np.asarray(value(z, levels, weights=weights)), strict=True
     ):
         residuals = np.asarray(z, np.float64) - expectile[:, None]
         pull = np.where(residuals > 0, alpha, 1 - alpha)
         slope = (masses * pull).sum(-1, keepdims=True)
-        total += (masses * pull, pull * residuals, masses * abs(residuals))[argument] / slope
-    return np.sum(total, keepdims=True)[0] if argument == LEVELS else np.asarray(total)
+        total += (masses * pull if argument == SAMPLE else pull * residuals) / slope
+        by_level.append((masses * abs(residuals) / slope).sum())
+    if argument == WEIGHTS and len(weights) == 1:
+        total = np.sum(total, 0, keepdims=True)
+    return np.asarray(by_level if argument == LEVELS else total)
 
 
 def beside_the_value(
@@ -54,6 +57,7 @@ def figures() -> Iterator[Figure]:
     z, weights = heavy_tailed((4096, 1024)), abs(heavy_tailed((4096, 1024), seed=1))
     yield beside_the_value("in the points, 16 384 × 1024", SAMPLE, heavy_tailed((16384, 1024)), None, [0.9])
     yield beside_the_value("in the level", LEVELS, z, None, [0.9])
+    yield beside_the_value("in 99 levels", LEVELS, z, None, spaced(99))
     yield beside_the_value("in weighted points", SAMPLE, z, weights, [0.9])
     yield beside_the_value("in weighted points, along axis 0", SAMPLE, z, weights, [0.9], axis=0)
     yield beside_the_value("in the weights", WEIGHTS, z, weights, [0.9])
@@ -61,6 +65,7 @@ def figures() -> Iterator[Figure]:
         yield beside_the_value(f"in the points, {count} levels", SAMPLE, z, None, spaced(count))
     yield beside_the_value("in the points, 9 levels, along axis 0", SAMPLE, z, None, spaced(9), axis=0)
     yield beside_the_value("in the weights, 99 levels", WEIGHTS, z, weights, spaced(99))
+    yield beside_the_value("in weights that rows share, 9 levels", WEIGHTS, z, weights[:1], spaced(9))
     yield beside_the_value(
         "in the points, 999 levels of 2²⁰", SAMPLE, heavy_tailed((1, 2**20)), None, spaced(999)
     )

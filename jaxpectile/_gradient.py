@@ -15,7 +15,7 @@ from jaxpectile._implicit import fixed_point, is_defined
 from jaxpectile._masses import units_of
 from jaxpectile._methods import Search
 from jaxpectile._native import gives_gradient, native_gradient
-from jaxpectile._pullback import jvp_with_pullback, kernel_can_pull, pullback_pays
+from jaxpectile._pullback import jvp_with_pullback, pullback_pays
 from jaxpectile._rules import CustomJvp, any_moves, partial_jvp
 from jaxpectile._samples import Sample
 from jaxpectile._stages import along
@@ -78,7 +78,7 @@ def value_by_kernel(search: Search, sample: Sample, level: Level) -> Array:
 def _value_jvp(search: Search, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (sample, level), (sample_dot, level_dot) = primals, tangents
     if any_moves((sample_dot.weights, level_dot)) or not _is_simple(search, sample, level):
-        if pullback_pays(search, sample, level) and kernel_can_pull(sample, sample_dot):
+        if pullback_pays(search, sample, level) and any_moves(sample_dot):
             return jvp_with_pullback(search, primals, tangents)
         return partial_jvp(functools.partial(_value, search), primals, tangents)
     value, gradient = _value_and_gradient(search, *primals)

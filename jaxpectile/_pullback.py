@@ -40,13 +40,6 @@ def pullback_pays(search: Search, sample: Sample, level: Level, as_stored: bool 
     return is_long and (sample.weights is not None or search.axes_after == 0)
 
 
-def kernel_can_pull(sample: Sample, sample_dot: Sample) -> bool:
-    """Weights that rows share need a sum over the rows, which is left to XLA."""
-    if any_moves(sample_dot.weights):
-        return sample.arrays[-1].shape == sample.values.shape
-    return any_moves(sample_dot.values)
-
-
 def _still(tree: Any) -> Any:
     return zero_from_primal(tree, symbolic_zeros=True)
 
@@ -63,10 +56,12 @@ def _by_the_sample(search: Search, sample: Sample, level: Level, root: Root, sam
     # Without the checkpoint JAX saves arrays for its own transpose, and 0.10 fails at second order.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def linear(*dots: Array) -> Array:
-        still = _still(sample)
+        # Weights that rows share get a gradient for each row, and XLA adds those up.
+        given = Sample(*jnp.broadcast_arrays(*cleaned.arrays)) if in_weights else cleaned
+        still = _still(given)
         moved = Sample(dots[0] if in_points else still.values, dots[-1] if in_weights else still.weights)
-        tangent = value_tangent(search, root, (cleaned, level), (moved, _still(level)))
-        return tangent + search.undefined_tangent(cleaned, moved, is_defined(root))
+        tangent = value_tangent(search, root, (given, level), (moved, _still(level)))
+        return tangent + search.undefined_tangent(given, moved, is_defined(root))
 
     def native(cotangent: Array) -> Sequence[Array]:
         stored = Sample(lax.bitcast_convert_type(bits, values.dtype), weights)
@@ -85,7 +80,7 @@ def _by_the_sample(search: Search, sample: Sample, level: Level, root: Root, sam
         elsewhere = usual if search.method == "auto" else None
         return lax.platform_dependent(cpu=lambda: native(cotangent), default=elsewhere)
 
-    # Where a vmap shares a tangent, it must copy that before `with_transpose` joins it to the result's.
+    # A tangent that rows or a vmap share must be copied before `with_transpose` joins it to the result's.
     one = tied(jnp.ones_like(root.value), root.value)[..., :1]
     return with_transpose(linear, transpose, [dot * one for dot in dots], root.value)
 

@@ -1,6 +1,7 @@
 """Sharded samples on eight CPU devices. test_placement.py runs this in a process that has them."""
 
 import contextlib
+import functools
 import math
 import re
 
@@ -187,6 +188,22 @@ def test_bad_points_on_one_device_reach_the_whole_row():
             jxp.expectile(sharded, levels, where=where, axis=1),
             jxp.expectile(values, levels, where=where, axis=1),
         )
+
+
+@pytest.mark.parametrize("kind", ["auto", "explicit", "shard_map"])
+def test_derivatives_in_the_level_of_a_split_sample(kind):
+    def two_derivatives(z, weights, **options):
+        first = jax.grad(lambda t: jxp.expectile(z, t * LEVELS, weights=weights, axis=1, **options).sum())
+        return jax.jvp(first, (0.5,), (1.0,))
+
+    function, mesh = two_derivatives, mesh_of("auto" if kind == "shard_map" else kind)
+    if kind == "shard_map":
+        inner = functools.partial(two_derivatives, axis_name=("x", "y"))
+        function = jax.shard_map(
+            inner, mesh=mesh, in_specs=(P(None, ("x", "y")), P(("x", "y"))), out_specs=P()
+        )
+    sharded = jax.device_put(VALUES, NamedSharding(mesh, SPLITS["sample"]))
+    assert_same(jax.jit(function)(sharded, WEIGHTS), two_derivatives(VALUES, WEIGHTS))
 
 
 def risk(parameter, batch, levels, axis_name=None):

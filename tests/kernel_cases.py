@@ -473,6 +473,24 @@ def test_the_gradient_of_any_levels_and_cotangents(x64, dtype, shape, axis, coun
         assert not (abs(np.asarray(found) - stored(exact)) > 16 * limits.eps * stored(scale)).any()
 
 
+@pytest.mark.parametrize(("axis", "count"), [(1, 1), (0, 3), (1, 70)])
+def test_the_gradient_in_weights_that_rows_share(axis, count):
+    """Undefined rows add nothing to it."""
+    rng = np.random.default_rng(0)
+    rows, weights = np.float32(rng.standard_t(3, (21, 77))), np.float32(rng.random(77))
+    rows[0, 0], rows[1, 1], rows[:, 5], weights[5] = np.nan, np.inf, np.nan, 0
+    levels, cotangents = np.float32(rng.random(count)), np.float32(rng.uniform(-1, 1, (count, 21)))
+    z = np.moveaxis(rows, 1, axis)
+    values, backward = jax.vjp(
+        lambda w: jxp.expectile(z, levels, weights=w, axis=axis, method="native"), weights
+    )
+    (found,) = backward(jnp.where(jnp.isfinite(values), cotangents, jnp.nan))
+    exact, scale = pulled_back(rows, np.tile(weights, (21, 1)), levels, np.asarray(values), cotangents)[
+        1
+    ].sum(1)
+    assert (abs(np.asarray(found) - exact) <= 1e-6 * scale).all()
+
+
 @pytest.mark.parametrize(
     ("shape", "weight_shape", "count"),
     [
