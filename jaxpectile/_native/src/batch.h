@@ -135,7 +135,7 @@ struct Batch {
     if (fields == 1) return;
     at(kResults, row, levels + k) = lane(root.slope, index);
     at(kResults, row, 2 * levels + k) = lane(root.tie_share, index);
-    if (request.deviation) at(kResults, row, (fields - 1) * levels + k) = lane(root.half_deviation, index);
+    if (RARELY(request.deviation)) at(kResults, row, (fields - 1) * levels + k) = lane(root.half_deviation, index);
     if (fields < 5) return;
     at(kResults, row, 3 * levels + k) = lane(root.steps, index);
     at(kResults, row, 4 * levels + k) = lane(root.converged, index);

@@ -90,7 +90,7 @@ INLINE void solve_levels(const Group<P>& group, const Moments<V>& moments, const
     const Mask<V> active = group.occupied() & level.interior();
     if (!any(Mask<V>(level.alpha != level.complement)) && !(P::weighted && any(Mask<V>(active & is_faint(moments))))) {
       Root<V> root = mean_as_root(moments);
-      if (request.deviation) measure_deviation(root, tails_at(root.value, active));
+      if (RARELY(request.deviation)) measure_deviation(root, tails_at(root.value, active));
       group.write(k, root);
       continue;
     }

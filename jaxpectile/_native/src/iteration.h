@@ -105,7 +105,7 @@ INLINE Root<V> two_sided(const TailsAt& tails_at, const Level<V>& level, V x, Ma
     root.value = done ? (exact ? next : x + side * min(length, ulp(x))) : root.value;
     root.converged = done ? one : root.converged;
     if (request.slope) root.slope = done ? slope / (t.above + t.below) : root.slope;
-    if (request.deviation) root.half_deviation = done ? t.half_deviation(root.value - x) : root.half_deviation;
+    if (RARELY(request.deviation)) root.half_deviation = done ? t.half_deviation(root.value - x) : root.half_deviation;
     may_tie = may_tie | (done & !clear);
     active = active & !done;
 

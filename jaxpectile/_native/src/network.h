@@ -108,7 +108,7 @@ struct NetworkStrategy {
     const Mask<V> good = usable & level.interior() & sound(t, level, x, request);
     Root<V> root;
     root.value = good ? min(gap.high, max(gap.low, x + level.balance(t) / level.slope(t))) : root.value;
-    if (request.deviation) root.half_deviation = t.half_deviation(root.value - x);
+    if (RARELY(request.deviation)) root.half_deviation = t.half_deviation(root.value - x);
     if (request.slope) {
       const auto tails_at = [&](V at, Mask<V>) { return bisect(points.values, at, row_of).tails(at); };
       root.slope = level.slope(t) / (t.above + t.below);

@@ -34,7 +34,7 @@ INLINE Mask<V> shortcut(const SmallTailAt& small_tail_at, const Moments<V>& mome
     const Mask<V> done = active & is_clear(step, next, level.gross(t) / slope, clearance);
     root.value = done ? next : root.value;
     root.slope = done ? slope / moments.mass : root.slope;
-    if (request.deviation) root.half_deviation = done ? t.half_deviation(next - x) : root.half_deviation;
+    if (RARELY(request.deviation)) root.half_deviation = done ? t.half_deviation(next - x) : root.half_deviation;
     x = active ? next : x;
     settled = settled | done, active = active & !done;
   }

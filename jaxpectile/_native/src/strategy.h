@@ -132,7 +132,7 @@ bool network_pays(const Batch<P>& batch) {
   const Size rows = std::min(batch.dimensions[0].size, width);
   if (2 * rows <= width && rows * batch.levels < batch.length && bins_pay(batch)) return false;
   // Weights double the cost of a sort, which narrow vectors cannot repay on a long row.
-  if (P::weighted && batch.length > std::max(512 * width, 10 * batch.levels) && bins_pay(batch)) return false;
+  if (P::weighted && batch.length > std::max(512 * width, 16 * batch.levels) && bins_pay(batch)) return false;
   return batch.length <= kLongestSortedRow && batch.levels * rows > levels * width;
 }
 

@@ -29,11 +29,13 @@
 #define INLINE_LAMBDA __attribute__((always_inline))
 #define OUT_OF_LINE __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define RARELY(condition) __builtin_expect(condition, false)
 #else
 #define INLINE inline
 #define INLINE_LAMBDA
 #define OUT_OF_LINE
 #define UNROLL
+#define RARELY(condition) (condition)
 #endif
 
 // Keeps GCC from using 64-byte vectors for a function's plain loops. A few of those slow all the scalar work
