@@ -125,8 +125,11 @@ def _balance_jvp(primals: Any, tangents: Any) -> tuple[Terms, Terms]:
         return partial_jvp(_plain, primals[1:], tangents[1:])
     still = zero_from_primal(level, symbolic_zeros=True)
     found, (half_dot, slope_dot) = partial_jvp(_plain, primals[1:], (*tangents[1:-1], still))
-    deviation = _half_deviation(known, sample, units, x, tie_share)
-    half_dot += deviation * jnp.broadcast_to(level_dot.alpha, known.shape)
+    # Infinity is applied as two finite factors, so that a tangent or a cotangent of 0 gives 0 and not NaN.
+    largest = jnp.finfo(known.dtype).max
+    deviation = _half_deviation(jnp.minimum(known, largest), sample, units, x, tie_share)
+    excess = jnp.where(known > largest, largest, 1)
+    half_dot += deviation * (excess * jnp.broadcast_to(level_dot.alpha, known.shape))
     return found, (half_dot, slope_dot + _plain(sample, units, x, tie_share, level_dot)[1])
 
 

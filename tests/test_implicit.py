@@ -138,12 +138,16 @@ def test_the_deviation_comes_with_the_root(method, size, weighted):
     assert {name: error for name, error in zip(samples, errors, strict=True) if not error <= 8} == {}
 
 
-@each_route
+@pytest.mark.optimised
+@pytest.mark.parametrize("method", ["two_sided", NATIVE])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_an_end_moves_infinitely_fast_towards_an_infinite_point(method, mode):
-    derivative = jax.jit(mode(lambda z, alpha: jxp.expectile(z, alpha, method=method), 1))
-    z = np.float32([1, 2, np.inf])
-    assert derivative(z, 0.0) == derivative(-z, 1.0) == np.inf
+    """That spoils neither another row's derivative nor the one in the points."""
+    derivatives = jax.jit(mode(lambda z, alpha: jxp.expectile(z, alpha, axis=1, method=method), (0, 1)))
+    rows = np.float32([[1, 2, np.inf], [1, 2, 4]])
+    for d_z, d_alpha in (derivatives(rows, 0.0), derivatives(-rows, 1.0)):
+        assert_allclose(d_z[0, 0], [1, 0, 0], rtol=1e-6)
+        assert_allclose(d_alpha, [np.inf, 4], rtol=1e-6)
 
 
 @each_route_and_both_sums

@@ -1,7 +1,7 @@
 // Where the rows lie in XLA's buffers. All operands have one rank and broadcast against each other,
 // except along `axis`. There the values and weights have N points, the levels K alphas and then K
 // complements, the starts K points, and the results K numbers for each of the first 1, 3 or 5 fields
-// of a Root. An even number of fields ends with the deviation.
+// of a Root. Its deviation may follow those, which an even number of fields shows.
 // The gradient has N points, or is null. Its shape names every row even then.
 #pragma once
 
