@@ -639,7 +639,8 @@ def test_expectiles_in_the_wide_bins_and_beyond_them(x64, dtype):
 
 
 @pytest.mark.parametrize(
-    ("shape", "count"), [((3, 1), 99), ((1, 2), 1003), ((3, 300), 1003), ((2, 1500), 301), ((1, 5003), 9001)]
+    ("shape", "count"),
+    [((3, 1), 99), ((1, 2), 1003), ((3, 300), 1003), ((2, 1500), 301), ((1, 5003), 9001), ((1, 4301), 9001)],
 )
 @pytest.mark.parametrize("weighted", [False, True])
 def test_very_many_levels_of_few_rows(weighted, shape, count):

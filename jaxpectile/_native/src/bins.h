@@ -111,8 +111,9 @@ class Bins {
     return found;
   }
 
-  Tails<T> tails(T x) const {
-    const Bin& bin = bins[last_bin(bins, [x](const Bin& b) { return b.low <= x; })];
+  Tails<T> tails(T x, const Bin& likely) const {
+    const bool is_there = likely.low <= x && x < likely.others.high;
+    const Bin& bin = is_there ? likely : bins[last_bin(bins, [x](const Bin& b) { return b.low <= x; })];
     if (x < bin.low) return bin.before(x);
     if (x >= bin.high) return bin.after(x);
     // Straying into a bin that was not copied costs a read, never accuracy.
@@ -130,7 +131,7 @@ class Bins {
     const auto landing = [&](const Tails<T>& t, T x) { return x + level.balance(t) / level.slope(t); };
     const T a = landing(bin.before(bin.low), bin.low), b = landing(bin.after(bin.high), bin.high);
     const T start = min(max(level.alpha < T(0.5) ? min(a, b) : max(a, b), bin.low), bin.high);
-    return two_sided([&](T x, bool) { return tails(x); }, level, start, true, request);
+    return two_sided([&](T x, bool) { return tails(x, bin); }, level, start, true, request);
   }
 };
 

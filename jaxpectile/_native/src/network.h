@@ -7,7 +7,7 @@
 
 namespace jaxpectile {
 
-constexpr Size kLongestSortedRow = 4096;
+constexpr Size kLongestSortedRow = 4096;  // unless it has far more levels than points
 
 template <class P>
 struct NetworkStrategy {

@@ -131,9 +131,10 @@ bool network_pays(const Batch<P>& batch) {
   const double depth = std::log2(double(batch.length)), levels = std::max(depth * depth / 4, width / 2 + 2.0);
   const Size rows = std::min(batch.dimensions[0].size, width);
   if (2 * rows <= width && rows * batch.levels < batch.length && bins_pay(batch)) return false;
-  // Weights double the cost of a sort, which narrow vectors cannot repay on a long row.
+  // Weights double the cost of a sort, which with narrow vectors makes a long row quicker in bins.
   if (P::weighted && batch.length > std::max(512 * width, 16 * batch.levels) && bins_pay(batch)) return false;
-  return batch.length <= kLongestSortedRow && batch.levels * rows > levels * width;
+  const Size longest = std::clamp(batch.levels / 2, kLongestSortedRow, 4 * kLongestSortedRow);
+  return batch.length <= longest && batch.levels * rows > levels * width;
 }
 
 // Two reads in place beat a copy that leaves the cache, or that is too narrow to go by vectors. But one copy serves all
