@@ -134,10 +134,8 @@ def _iterates(data: Data, pair: Array, start: Array | None, leading: Shape, meth
         sound = survey.defined & level.valid
         one_sided = (lambda x: _one_sided(row, level, x)) if method == "one_sided" else None
         path = trace(one_sided, lambda x: _two_sided(row, level, x), level, jnp.where(sound, start, 0), steps)
-        kept = jnp.where(
-            finite[..., None], path, jnp.where(jnp.arange(steps + 1) == 0, path, limit[..., None])
-        )
-        return jnp.where(sound[..., None], kept, jnp.nan)
+        kept = finite[..., None] | (jnp.arange(steps + 1) == 0)
+        return jnp.where(sound[..., None], jnp.where(kept, path, limit[..., None]), jnp.nan)
 
     if start is not None:
         start = levels_last(start.astype(data.working_type), leading, data.batch_shape)
