@@ -485,9 +485,8 @@ def test_the_gradient_in_weights_that_rows_share(axis, count):
         lambda w: jxp.expectile(z, levels, weights=w, axis=axis, method="native"), weights
     )
     (found,) = backward(jnp.where(jnp.isfinite(values), cotangents, jnp.nan))
-    exact, scale = pulled_back(rows, np.tile(weights, (21, 1)), levels, np.asarray(values), cotangents)[
-        1
-    ].sum(1)
+    _, by_row = pulled_back(rows, np.tile(weights, (21, 1)), levels, np.asarray(values), cotangents)
+    exact, scale = by_row.sum(1)
     assert (abs(np.asarray(found) - exact) <= 1e-6 * scale).all()
 
 

@@ -12,7 +12,8 @@ using namespace jaxpectile;
 template <class T, bool Weighted>
 int failures(Size rows, Size length, Size levels, bool leading, bool from_starts, bool packed = false, double alpha = 0) {
   const bool masked = packed && Weighted, short_values = packed && sizeof(T) == 4;
-  const Size fields = length % 2 ? 6 : 5, width = fields * levels;  // the sixth is the deviation
+  // The sixth field is the deviation. At one half, asking for it would bypass the strips.
+  const Size fields = length % 2 && alpha != 0.5 ? 6 : 5, width = fields * levels;
   std::mt19937 random(unsigned(rows + length));
   std::cauchy_distribution<T> heavy;
   std::vector<T> values(rows * length), weights(rows * length), pairs(2 * levels), starts(1), results(width * rows);
