@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, export, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import SymbolicZero
 
 from jaxpectile._arguments import AnyArray
 from jaxpectile._compiling import Terms
 from jaxpectile._keys import sort_with
 from jaxpectile._masses import Units, units_of
 from jaxpectile._reduce import sums_by_slot, tied
-from jaxpectile._rules import CustomJvp, partial_jvp
+from jaxpectile._rules import CustomJvp, partial_jvp, still
 from jaxpectile._samples import AxisNames, Sample, axes_left_after, over_rows, pooled_sum
 from jaxpectile._sorted import count_at_most, pick
 from jaxpectile._tails import Level, Root
@@ -123,8 +123,7 @@ def _balance_jvp(primals: Any, tangents: Any) -> tuple[Terms, Terms]:
     (known, sample, units, x, tie_share, level), level_dot = primals, tangents[-1]
     if known is None or any(isinstance(dot, SymbolicZero) for dot in level_dot):
         return partial_jvp(_plain, primals[1:], tangents[1:])
-    still = zero_from_primal(level, symbolic_zeros=True)
-    found, (half_dot, slope_dot) = partial_jvp(_plain, primals[1:], (*tangents[1:-1], still))
+    found, (half_dot, slope_dot) = partial_jvp(_plain, primals[1:], (*tangents[1:-1], still(level)))
     # Infinity is applied as two finite factors, so that a tangent or a cotangent of 0 gives 0 and not NaN.
     largest = jnp.finfo(known.dtype).max
     deviation = _half_deviation(jnp.minimum(known, largest), sample, units, x, tie_share)

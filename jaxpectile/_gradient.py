@@ -15,24 +15,15 @@ from jaxpectile._implicit import fixed_point, is_defined
 from jaxpectile._masses import units_of
 from jaxpectile._methods import Search
 from jaxpectile._native import gives_gradient, native_gradient
-from jaxpectile._pullback import jvp_with_pullback, pullback_pays
+from jaxpectile._pullback import KernelSearch
 from jaxpectile._rules import CustomJvp, any_moves, partial_jvp
 from jaxpectile._samples import Sample
 from jaxpectile._stages import along
 from jaxpectile._tails import Level, Wanted
 
 
-def kernel_gives_gradient(search: Search, sample: Sample, level: Level, as_stored: bool) -> bool:
-    """`as_stored` says that the gradient need not be narrowed or transposed, as XLA's own loop can."""
-    if search.method not in ("auto", "native") or search.counts_steps:
-        return False
-    return pullback_pays(search, sample, level, as_stored) or (
-        as_stored and _is_simple(search, sample, level)
-    )
-
-
-def _is_simple(search: Search, sample: Sample, level: Level) -> bool:
-    return level.alpha.size == 1 and gives_gradient(sample, search.axes_after)
+def kernel_gives_gradient(search: KernelSearch, sample: Sample, level: Level) -> bool:
+    return search.as_stored and level.alpha.size == 1 and gives_gradient(sample, search.axes_after)
 
 
 def _value(search: Search, sample: Sample, level: Level) -> Array:
@@ -76,10 +67,8 @@ def value_by_kernel(search: Search, sample: Sample, level: Level) -> Array:
 
 
 def _value_jvp(search: Search, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (sample, level), (sample_dot, level_dot) = primals, tangents
-    if any_moves((sample_dot.weights, level_dot)) or not _is_simple(search, sample, level):
-        if pullback_pays(search, sample, level) and any_moves(sample_dot):
-            return jvp_with_pullback(search, primals, tangents)
+    (sample, _), (sample_dot, level_dot) = primals, tangents
+    if any_moves((sample_dot.weights, level_dot)):
         return partial_jvp(functools.partial(_value, search), primals, tangents)
     value, gradient = _value_and_gradient(search, *primals)
     # Not even a NaN passes between an absent point and the value.

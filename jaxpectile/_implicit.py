@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import SymbolicZero
 
-from jaxpectile._rules import CustomJvp, any_moves, partial_jvp
+from jaxpectile._rules import CustomJvp, any_moves, partial_jvp, still
 from jaxpectile._tails import Level, Root, Wanted, nan_tangent_unless
 
 
@@ -30,7 +30,16 @@ class Equation(Protocol):
 
     def undefined_tangent(self, variable: Any, tangent: Any, defined: Array) -> Array | float:
         """NaN times the tangents that belong to undefined results alone, and otherwise 0."""
-        ...
+        return 0.0
+
+    def tangent(self, root: Root, primals: Any, tangents: Any) -> Array:
+        """How the roots move with the variable and the level."""
+        moves = defined_tangent(self, root, primals, tangents)
+        return moves + self.undefined_tangent(primals[0], tangents[0], is_defined(root))
+
+    def moves_slope(self, tangent: Any) -> bool:
+        """Whether γ at the root can change with this tangent of the variable."""
+        return True
 
 
 @functools.partial(CustomJvp, nondiff_argnums=(0, 1))
@@ -57,7 +66,7 @@ def _guarded_balance(
     return jnp.where(defined, half, 0), jnp.where(defined, slope, 0)
 
 
-def value_tangent(equation: Equation, root: Root, primals: Any, tangents: Any) -> Array:
+def defined_tangent(equation: Equation, root: Root, primals: Any, tangents: Any) -> Array:
     """How the defined roots move with the variable and the level. It is 0 for the others."""
     defined = is_defined(root)
     x = jnp.where(defined, root.value, 0)
@@ -71,21 +80,22 @@ def _fixed_point_jvp(equation: Equation, wanted: Wanted, primals: Any, tangents:
     variable, level, extras = primals
     needed = Wanted.DEVIATION if any_moves(tangents[1]) else Wanted.SLOPE
     root = fixed_point(equation, max(wanted, needed), variable, level, extras)
-    defined, balance = is_defined(root), functools.partial(_guarded_balance, equation, root)
-    x = jnp.where(defined, root.value, 0)
+    value_dot = equation.tangent(root, primals[:2], tangents[:2])
 
-    value_dot = value_tangent(equation, root, primals[:2], tangents[:2])
-    _, slope_dot = partial_jvp(
-        lambda *moved: balance(*moved)[1], (variable, level, x), (*tangents[:2], value_dot)
-    )
+    slope_dot = still(root.slope)
+    if wanted >= Wanted.SLOPE and (equation.moves_slope(tangents[0]) or any_moves(tangents[1])):
+        x, x_dot = (jnp.where(is_defined(root), array, 0) for array in (root.value, value_dot))
+        _, slope_dot = partial_jvp(
+            lambda *moved: _guarded_balance(equation, root, *moved)[1],
+            (variable, level, x),
+            (*tangents[:2], x_dot),
+        )
 
-    value_dot += equation.undefined_tangent(variable, tangents[0], defined)
     if not isinstance(alpha_dot := tangents[1].alpha, SymbolicZero):
-        value_dot += jnp.broadcast_to(nan_tangent_unless(level.valid, alpha_dot), x.shape)
+        value_dot += jnp.broadcast_to(nan_tangent_unless(level.valid, alpha_dot), root.value.shape)
     if wanted < Wanted.DEVIATION:
         root = root._replace(half_deviation=None)
-    still = (zero_from_primal(field, symbolic_zeros=True) for field in root[2:])
-    return root, Root(value_dot, slope_dot, *still)
+    return root, Root(value_dot, slope_dot, *still(root[2:]))
 
 
 fixed_point.defjvp(_fixed_point_jvp, symbolic_zeros=True)
@@ -101,7 +111,7 @@ class _Line(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _KnownRoot:
+class _KnownRoot(Equation):
     def solve(self, line: _Line, level: Level, root: Root, wanted: Wanted) -> Root:
         return root._replace(half_deviation=None)
 

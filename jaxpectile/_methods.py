@@ -11,8 +11,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxpectile._balance import sample_balance
 from jaxpectile._choice import cpu_limit, general_limit, kind_of, plain_method
+from jaxpectile._implicit import Equation
 from jaxpectile._native import Packing, native_root
 from jaxpectile._plain import Plan, plain_root, root_in_turn
+from jaxpectile._rules import any_moves
 from jaxpectile._samples import AxisNames, Sample, pooled_sum
 from jaxpectile._sorted import Sorted
 from jaxpectile._tails import Level, Root, Wanted, nan_tangent_unless
@@ -29,7 +31,7 @@ IN_TURN = " in turn"
 
 
 @dataclass(frozen=True)
-class Search:
+class Search(Equation):
     """How to find the roots. `"auto"` here means the kernel on a CPU, and plain JAX elsewhere."""
 
     method: str
@@ -54,6 +56,9 @@ class Search:
         )
         (total,) = pooled_sum((moves.sum(-1, keepdims=True),), self.axis_names)
         return nan_tangent_unless(defined.any(-1, keepdims=True), total)
+
+    def moves_slope(self, tangent: Sample) -> bool:
+        return any_moves(tangent.weights)
 
     def solve(
         self, sample: Sample, level: Level, extras: tuple[Sorted | None, Array | None], wanted: Wanted

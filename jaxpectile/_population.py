@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxpectile import _arguments as arguments
 from jaxpectile._arguments import AnyArray, Shape
 from jaxpectile._grid import spread_levels
-from jaxpectile._implicit import fixed_point
+from jaxpectile._implicit import Equation, fixed_point
 from jaxpectile._iteration import (
     Tolerance,
     iterate,
@@ -56,7 +56,7 @@ def read_levels(distribution: Distribution, alpha: Any) -> AnyArray:
 
 
 @dataclass(frozen=True)
-class _Search:
+class _Search(Equation):
     method: str
     max_steps: int | None
 
@@ -84,9 +84,6 @@ class _Search:
     def balance(self, distribution: Distribution, level: Level, x: Array, root: Root) -> tuple[Array, Array]:
         tails = Population(distribution).tails(x)
         return level.balance(tails) / 2, level.slope(tails)
-
-    def undefined_tangent(self, distribution: Distribution, tangent: Distribution, defined: Array) -> float:
-        return 0.0  # see `_undefined_where`
 
 
 @jax.custom_jvp

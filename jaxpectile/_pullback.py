@@ -1,38 +1,52 @@
-"""Gradients of several levels, and in the weights, which the kernel writes once the cotangent is known.
+"""Derivatives of several levels, and in the weights, from a second call of the kernel.
 
-The tangent is that of the rule in `_implicit`. Only its transpose is the kernel's, so forward mode is plain
-JAX, and so is the way in which a gradient moves with the sample and the level.
+The tangent is that of the rule in `_implicit`. The kernel computes it, or its transpose once the cotangent
+is known. The way in which either moves with the sample and the level is plain JAX.
 """
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, export, lax
-from jax.custom_derivatives import zero_from_primal
+from jax import Array, lax
 
 from jaxpectile._balance import MOST_COUNTED_EDGES, MOST_DIRECT_LEVELS
-from jaxpectile._implicit import fixed_point, is_defined, value_tangent
+from jaxpectile._implicit import defined_tangent
 from jaxpectile._methods import Search
-from jaxpectile._native import native_pullback
+from jaxpectile._native import native_pullback, native_pushforward
 from jaxpectile._reduce import tied
-from jaxpectile._rules import any_moves, partial_jvp, varying_alike, with_transpose
+from jaxpectile._rules import any_moves, linear_map, still, varying_alike
 from jaxpectile._samples import Sample
-from jaxpectile._tails import Level, Root, Wanted
+from jaxpectile._tails import Level, Root
 
 SHORTEST_ROW_OF_FEW_LEVELS = 64  # the kernel takes one row at a time
 
 
-def pullback_pays(search: Search, sample: Sample, level: Level, as_stored: bool = True) -> bool:
+@dataclass(frozen=True)
+class KernelSearch(Search):
+    """For `"auto"` and `"native"`, with a known number of levels and no count of the steps."""
+
+    as_stored: bool = True  # the gradient need not be narrowed or transposed, as XLA's own loop can
+
+    def tangent(self, root: Root, primals: Any, tangents: Any) -> Array:
+        (sample, level), (sample_dot, level_dot) = primals, tangents
+        if not any_moves(sample_dot):
+            return super().tangent(root, primals, tangents)
+        moves = _by_the_sample(self, sample, level, root, sample_dot)
+        if any_moves(level_dot):
+            moves += defined_tangent(self, root, primals, (still(sample), level_dot))
+        return moves
+
+
+def _pullback_pays(search: KernelSearch, sample: Sample, level: Level) -> bool:
     """With a few levels XLA's loop is about as quick, but it reads weights twice more and gets no huge pages.
 
     The kernel must copy columns, which only those two reads make up for.
     """
-    if export.is_symbolic_dim(level.alpha.size):
-        return False
-    if not as_stored:
+    if not search.as_stored:
         return level.alpha.size > MOST_COUNTED_EDGES
     if level.alpha.size > MOST_DIRECT_LEVELS:
         return True
@@ -40,11 +54,9 @@ def pullback_pays(search: Search, sample: Sample, level: Level, as_stored: bool 
     return is_long and (sample.weights is not None or search.axes_after == 0)
 
 
-def _still(tree: Any) -> Any:
-    return zero_from_primal(tree, symbolic_zeros=True)
-
-
-def _by_the_sample(search: Search, sample: Sample, level: Level, root: Root, sample_dot: Sample) -> Array:
+def _by_the_sample(
+    search: KernelSearch, sample: Sample, level: Level, root: Root, sample_dot: Sample
+) -> Array:
     in_points, in_weights = map(any_moves, sample_dot)
     sample, root, dots = varying_alike((sample, root, list(filter(any_moves, sample_dot))))
 
@@ -58,41 +70,37 @@ def _by_the_sample(search: Search, sample: Sample, level: Level, root: Root, sam
     def linear(*dots: Array) -> Array:
         # Weights that rows share get a gradient for each row, and XLA adds those up.
         given = Sample(*jnp.broadcast_arrays(*cleaned.arrays)) if in_weights else cleaned
-        still = _still(given)
-        moved = Sample(dots[0] if in_points else still.values, dots[-1] if in_weights else still.weights)
-        tangent = value_tangent(search, root, (given, level), (moved, _still(level)))
-        return tangent + search.undefined_tangent(given, moved, is_defined(root))
-
-    def native(cotangent: Array) -> Sequence[Array]:
-        stored = Sample(lax.bitcast_convert_type(bits, values.dtype), weights)
-        return native_pullback(
-            stored,
-            level,
-            root,
-            cotangent,
-            in_points=in_points,
-            in_weights=in_weights,
-            axes_after=search.axes_after,
-            packing=search.packing,
+        moved = Sample(
+            dots[0] if in_points else still(given.values), dots[-1] if in_weights else still(given.weights)
         )
+        return Search.tangent(search, root, (given, level), (moved, still(level)))
+
+    def solved() -> tuple[Sample, Level, Root]:
+        return Sample(lax.bitcast_convert_type(bits, values.dtype), weights), level, root
+
+    layout: dict[str, Any] = {"axes_after": search.axes_after, "packing": search.packing}
+
+    def on_a_cpu(native: Callable[[], Any], usual: Callable[[], Any]) -> Any:
+        return lax.platform_dependent(cpu=native, default=usual if search.method == "auto" else None)
+
+    def forward(*dots: Array) -> Array:
+        def native() -> Array:
+            each = zip(dots, (in_points, False), strict=False)
+            moves = (native_pushforward(*solved(), dot, in_points=own, **layout) for dot, own in each)
+            return functools.reduce(lax.add, moves)
+
+        return on_a_cpu(native, lambda: linear(*dots))
 
     def transpose(usual: Callable[[], Sequence[Array]], cotangent: Array) -> Sequence[Array]:
-        elsewhere = usual if search.method == "auto" else None
-        return lax.platform_dependent(cpu=lambda: native(cotangent), default=elsewhere)
+        if not _pullback_pays(search, sample, level):
+            return usual()
+        return on_a_cpu(
+            lambda: native_pullback(
+                *solved(), cotangent, in_points=in_points, in_weights=in_weights, **layout
+            ),
+            usual,
+        )
 
-    # A tangent that rows or a vmap share must be copied before `with_transpose` joins it to the result's.
-    one = tied(jnp.ones_like(root.value), root.value)[..., :1]
-    return with_transpose(linear, transpose, [dot * one for dot in dots], root.value)
-
-
-def jvp_with_pullback(search: Search, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (sample, level), (sample_dot, level_dot) = primals, tangents
-
-    def root_at(level: Level) -> Root:
-        return fixed_point(search, Wanted.SLOPE, sample, level, (None, None))
-
-    if not any_moves(level_dot):
-        root = root_at(level)
-        return root.value, _by_the_sample(search, sample, level, root, sample_dot)
-    root, root_dot = partial_jvp(root_at, (level,), (level_dot,))
-    return root.value, root_dot.value + _by_the_sample(search, sample, level, root, sample_dot)
+    # A tangent that rows or a vmap share must be copied before `linear_map` joins it to the result's.
+    one = tied(jnp.ones_like(root.value), lax.stop_gradient(root.value))[..., :1]
+    return linear_map(linear, forward, transpose, [dot * one for dot in dots], root.value)

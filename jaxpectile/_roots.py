@@ -5,7 +5,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, export, lax
 
 from jaxpectile._arguments import Shape
 from jaxpectile._data import Data
@@ -14,6 +14,7 @@ from jaxpectile._grid import flat_levels, levels_first, levels_last, spread_leve
 from jaxpectile._implicit import fixed_point, pooled_fixed_point
 from jaxpectile._methods import Search
 from jaxpectile._native import Packing
+from jaxpectile._pullback import KernelSearch
 from jaxpectile._samples import AxisNames, Sample
 from jaxpectile._sorted import Sorted
 from jaxpectile._tails import Level, Wanted
@@ -38,9 +39,12 @@ def _roots(
     def find(
         sample: Sample, tables: Sorted | None, start: Array | None, level: Level, names: AxisNames
     ) -> Outcome:
-        search = Search(method, max_steps, counts_steps, names, data.axes_after, packing)
-        if kernel_gives_gradient(search, sample, level, as_stored):
-            return (value_by_kernel(search, sample, level),)
+        options = method, max_steps, counts_steps, names, data.axes_after, packing
+        search = Search(*options)
+        if method in ("auto", "native") and not counts_steps and not export.is_symbolic_dim(pair.size):
+            search = KernelSearch(*options, as_stored)
+            if kernel_gives_gradient(search, sample, level):
+                return (value_by_kernel(search, sample, level),)
         problem = sample, level, (tables, start)
         root = pooled_fixed_point(search, *problem) if names else fixed_point(search, Wanted.VALUE, *problem)
         return root.value, root.steps, root.converged

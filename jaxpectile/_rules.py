@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 # Before this release, JAX drops a rule when it moves the constant part of a `scan` out of the loop. A second
 # derivative then goes through the function's own sort or loop, and fails or is silently wrong.
@@ -28,6 +28,11 @@ class CustomJvp:
 
     def __call__(self, *arguments: Any) -> Any:
         return self._layers[-1](*arguments)
+
+
+def still(primals: Any) -> Any:
+    """Tangents that do not move."""
+    return zero_from_primal(primals, symbolic_zeros=True)
 
 
 def any_moves(tangents: Any) -> bool:
@@ -56,14 +61,16 @@ def varying_alike(tree: Any) -> Any:
     return jax.tree.map(lambda array: lax.pcast(array, tuple(axes - axes_of(array)), to="varying"), tree)
 
 
-def with_transpose(
+def linear_map(
     linear: Callable[..., Array],
+    forward: Callable[..., Array],
     transpose: Callable[[Callable[[], Sequence[Array]], Array], Sequence[Array]],
     inputs: Sequence[Array],
     like: Array,
 ) -> Array:
-    """`linear(*inputs)`, whose transpose is `transpose(usual, cotangent)`. `usual()` gives JAX's own.
+    """`linear(*inputs)`, computed by `forward(*inputs)` and transposed by `transpose(usual, cotangent)`.
 
+    `usual()` gives JAX's own transpose. JAX differentiates only `linear`, in the arrays that it closes over.
     The result has the type of `like`, and differs from the inputs only along its last axis.
 
     JAX's `linear_call` has no rule for `vmap`, and none for arrays that it closes over and that move.
@@ -79,9 +86,13 @@ def with_transpose(
     def joined(u: Sequence[Array], v: Array) -> Array:
         return lax.concatenate((*u, v), v.ndim - 1)
 
-    def shear(sign: Callable[[Array, Array], Array], both: Array) -> Array:
+    def shear(both: Array) -> Array:
         u, v = parted(both)
-        return joined(u, sign(v, linear(*u)))
+        return joined(u, v - linear(*u))
+
+    def solve(_: Any, both: Array) -> Array:
+        u, v = parted(both)
+        return joined(u, v + forward(*u))
 
     def solve_transposed(transposed_shear: Callable[[Array], Array], both: Array) -> Array:
         u, v = parted(both)
@@ -90,7 +101,4 @@ def with_transpose(
         return joined(list(map(lax.add, u, pulled)), v)
 
     given = joined(inputs, jnp.zeros_like(like))
-    solved = lax.custom_linear_solve(
-        lambda both: shear(lax.sub, both), given, lambda _, both: shear(lax.add, both), solve_transposed
-    )
-    return parted(solved)[1]
+    return parted(lax.custom_linear_solve(shear, given, solve, solve_transposed))[1]

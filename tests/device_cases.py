@@ -244,11 +244,12 @@ def test_inside_shard_map_the_devices_may_share_the_weights_and_their_gradient(c
 
     mesh, rows = mesh_of("auto"), SPLITS["batch"]
     mapped = jax.shard_map(total, mesh=mesh, in_specs=(rows, P()), out_specs=rows, check_vma=checked)
-    found, expected = (
-        jax.jit(jax.grad(lambda z, w, f=f: f(z, w).sum(), (0, 1)))(VALUES, WEIGHTS[None])
-        for f in (mapped, total)
-    )
-    assert_same(found, expected)
+
+    @jax.jit(static_argnums=0)
+    def both_modes(f, *given):
+        return jax.grad(lambda *given: f(*given).sum(), (0, 1))(*given), jax.jvp(f, given, given)[1].sum()
+
+    assert_same(*(both_modes(f, VALUES, WEIGHTS[None]) for f in (mapped, total)))
 
 
 def test_the_other_functions_take_a_sharded_batch():

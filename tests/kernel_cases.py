@@ -405,20 +405,33 @@ def test_the_gradient_of_columns_that_share_weights(shape, weight_shape):
     assert_allclose(*backward(cotangent), cotangent[:, None] * pull / pull.sum(1, keepdims=True), rtol=1e-5)
 
 
-def pulled_back(rows, weights, levels, values, cotangents):
-    """The gradients in the points and the weights by the formula, each with the sum of its terms' sizes."""
-    present, sums = weights != 0, np.zeros((2, 2, *rows.shape), np.longdouble)
+def derivatives(rows, weights, levels, values, factors):
+    """For each level, its factor times its derivatives in the points and the weights; 0 if undefined."""
     rows, weights = np.longdouble(rows), np.longdouble(weights)
-    for alpha, value, cotangent in zip(
-        np.longdouble(levels), values[..., None], cotangents[..., None], strict=True
+    for alpha, value, factor in zip(
+        np.longdouble(levels), values[..., None], factors[..., None], strict=True
     ):
         with np.errstate(all="ignore"):
             pull = np.select([rows > value, rows < value], [alpha, 1 - alpha], 0.5)
-            pull *= cotangent / (weights * pull).sum(1, keepdims=True)
+            pull *= factor / (weights * pull).sum(1, keepdims=True)
             terms = pull * weights, np.where(np.isinf(rows), 0, pull * (rows - value))
-        terms = np.where(present & np.isfinite(value), terms, 0)
+        yield np.where((weights != 0) & np.isfinite(value), terms, 0)
+
+
+def pulled_back(rows, weights, levels, values, cotangents):
+    """For the points and for the weights: the gradient, and the sum of the sizes of its terms."""
+    sums = np.zeros((2, 2, *rows.shape), np.longdouble)
+    for terms in derivatives(rows, weights, levels, values, cotangents):
         sums += terms, abs(terms)
-    sums[0, 0][present & ~np.isfinite(values).any(0)[:, None]] = np.nan
+    sums[0, 0][(weights != 0) & ~np.isfinite(values).any(0)[:, None]] = np.nan
+    return sums.swapaxes(0, 1)
+
+
+def pushed_forward(rows, weights, levels, values, tangents):
+    """The same for how each level moves."""
+    each = (terms * tangents for terms in derivatives(rows, weights, levels, values, np.ones_like(values)))
+    sums = np.stack([(terms.sum(-1), abs(terms).sum(-1)) for terms in each], 2)
+    sums[0, 0, :, ~np.isfinite(values).any(0)] = np.nan
     return sums.swapaxes(0, 1)
 
 
@@ -431,13 +444,15 @@ def pulled_back(rows, weights, levels, values, cotangents):
         ((21, 135), 1, 131, "weights"),
         ((21, 135), 1, 131, "where"),
         ((7, 2**17 + 77), 1, 5, "where"),
+        ((7, 9001), 1, 131, "weights"),
         ((77, 37), 0, 131, None),
+        ((77, 37), 0, 3, None),
         ((3, 71, 21), 1, 2, "weights"),
         ((2, 8301, 4), 1, 5, "weights"),
     ],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_gradient_of_any_levels_and_cotangents(x64, dtype, shape, axis, count, kind):
+def test_both_modes_at_any_levels(x64, dtype, shape, axis, count, kind):
     """The first rows have equal points, huge ones, NaN, an infinity, huge weights, a bad weight and none."""
     rng, limits, size = np.random.default_rng(0), np.finfo(dtype), shape[axis]
     rows = dtype(np.round(8 * rng.standard_t(3, (np.prod(shape) // size, size))) + np.arange(size) % 3 / 7)
@@ -453,24 +468,35 @@ def test_the_gradient_of_any_levels_and_cotangents(x64, dtype, shape, axis, coun
         weights[5, 0] = -1
     levels = dtype(np.r_[0.9, 0, 1e-4, 0.9, 1, 0.5, 1.5, rng.random(count)][:count])
     cotangents = dtype(rng.uniform(-1, 1, (count, len(rows))))
+    tangents = dtype(rng.uniform(-1, 1, (2, *rows.shape)))
+    tangents[1] *= weights
 
     def stored(array):
         return np.moveaxis(array.reshape(*np.delete(shape, axis), size), -1, axis)
 
     @jax.jit
-    def both(z, w, levels, cotangents):
+    def both(z, w, levels, cotangents, dots):
         def value(z, w):
             options = {None: {}, "weights": {"weights": w}, "where": {"where": w != 0}}[kind]
             return jxp.expectile(z, levels, axis=axis, method="native", **options).reshape(count, -1)
 
         values, backward = jax.vjp(value, z, w)
-        return values, backward(jnp.where(jnp.isfinite(values), cotangents, jnp.nan))
+        dz, dw = (jnp.where(w != 0, dot, jnp.nan) for dot in dots)
+        moves = jax.jvp(lambda z: value(z, w), (z,), (dz,))[1], jax.jvp(partial(value, z), (w,), (dw,))[1]
+        return values, backward(jnp.where(jnp.isfinite(values), cotangents, jnp.nan)), moves
 
-    values, gradients = both(stored(rows), stored(weights), levels, cotangents)
-    expected = pulled_back(rows, weights, levels, np.asarray(values), cotangents)
-    for found, (exact, scale) in zip(gradients, expected[: 1 + (kind == "weights")], strict=False):
-        assert_array_equal(np.isnan(found), np.isnan(stored(exact)))
-        assert not (abs(np.asarray(found) - stored(exact)) > 16 * limits.eps * stored(scale)).any()
+    def check(found, exact, scale):
+        assert_array_equal(np.isnan(found), np.isnan(exact))
+        assert not (abs(np.asarray(found) - exact) > 16 * limits.eps * scale).any()
+
+    values, gradients, moves = both(
+        stored(rows), stored(weights), levels, cotangents, [*map(stored, tangents)]
+    )
+    solved = rows, weights, levels, np.asarray(values)
+    backward, forward = pulled_back(*solved, cotangents), pushed_forward(*solved, tangents)
+    for argument in range(1 + (kind == "weights")):
+        check(gradients[argument], *map(stored, backward[argument]))
+        check(*(array[:, weights.any(1)] for array in (moves[argument], *forward[argument])))
 
 
 @pytest.mark.parametrize(("axis", "count"), [(1, 1), (0, 3), (1, 70)])

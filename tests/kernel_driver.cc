@@ -4,6 +4,7 @@
 #include <random>
 
 #include "pullback.h"
+#include "pushforward.h"
 #include "solve.h"
 
 using namespace jaxpectile;
@@ -54,9 +55,16 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
   std::vector<T> ones(levels, 1), in_points(rows * length), in_weights(Weighted ? rows * length : 0);
   shapes[kStarts][!leading] = levels, data[kStarts] = ones.data(), data[kGradient] = in_points.data();
   pull_back(batch(Request{}), {in_points.data(), in_weights.empty() ? nullptr : in_weights.data()}, threads);
+  // Each level moves as far as all the points do, and stays where it is if all the weights grow alike.
+  std::vector<T> shift(rows * length, 1), by_points(rows * levels), by_weights(rows * levels);
+  shapes[kGradient][!leading] = levels, shapes[kStarts] = shapes[kValues];
+  data[kStarts] = shift.data(), data[kGradient] = by_points.data();
+  push_forward<kInPoints>(batch(Request{}), threads);
+  data[kStarts] = weights.data(), data[kGradient] = by_weights.data();
+  if constexpr (Weighted) push_forward<kInWeights>(batch(Request{}), threads);
   for (std::thread& helper : helpers) helper.join();
 
-  int wrong = !std::isnan(results[at(rows - 1, 0, width)]);
+  int wrong = !std::isnan(results[at(rows - 1, 0, width)]) + !std::isnan(by_points[at(rows - 1, 0, levels)]);
   for (Size row = 0; row + 1 < rows; ++row) {
     long double total = 0;
     for (Size i = 0; i < length; ++i) total += in_points[at(row, i, length)];
@@ -65,16 +73,18 @@ int failures(Size rows, Size length, Size levels, bool leading, bool from_starts
   for (Size row = 0; row + 1 < rows; ++row)
     for (Size k = 0; k < levels; k += levels / 5 + 1) {
       const long double x = results[at(row, k, width)];
-      long double balance = 0, size = 0, total = 0, distance = 0, mass = 0;
+      long double balance = 0, size = 0, slope = 0, total = 0, distance = 0, mass = 0;
       for (Size i = 0; i < length; ++i) {
         const long double value = values[at(row, i, length)];
         const long double pull = weights[at(row, i, length)] * pairs[value > x ? k : levels + k];
-        balance += pull * (value - x), size += pull * std::fabs(value);
+        balance += pull * (value - x), size += pull * std::fabs(value), slope += pull;
         distance += weights[at(row, i, length)] * std::fabs(value - x), mass += weights[at(row, i, length)];
         if (!gradient.empty()) total += gradient[at(row, i, length)];
       }
       wrong += !gradient.empty() && !(std::fabs(total - 1) <= 8 * Limits<T>::epsilon());
       wrong += !(std::fabs(balance) <= 8 * Limits<T>::epsilon() * size);
+      wrong += !(std::fabs(by_points[at(row, k, levels)] - 1) <= 16 * Limits<T>::epsilon());
+      wrong += !(std::fabs(by_weights[at(row, k, levels)]) <= 16 * Limits<T>::epsilon() * size / slope);
       const long double found = 2.0L * results[at(row, width - levels + k, width)], deviation = distance / mass;
       wrong += fields == 6 && !(std::fabs(found - deviation) <= 8 * Limits<T>::epsilon() * (deviation + std::fabs(x)));
     }

@@ -196,6 +196,23 @@ def test_the_kernel_writes_the_other_gradients_into_the_result(axis, count, argu
 
 
 @needs_kernel
+@pytest.mark.parametrize(("axis", "count", "order"), [(1, 9, 1), (0, 3, 1), (1, 1, 2), (1, 9, 2)])
+@pytest.mark.optimised
+def test_forward_mode_stores_no_terms(axis, count, order):
+    def moved(z, levels, dot):
+        def loss(z):
+            return (jxp.expectile(z, levels, axis=axis) ** 2).sum()
+
+        return jax.jvp(loss if order == 1 else jax.grad(loss), (z,), (dot,))[1]
+
+    z = jnp.ones((1024, 512))
+    assert (
+        jax.jit(moved).lower(z, jnp.ones(count), z).compile().memory_analysis().temp_size_in_bytes
+        < z.nbytes // 5
+    )
+
+
+@needs_kernel
 @pytest.mark.optimised
 def test_weights_that_a_vmap_shares_take_one_array_for_their_gradient():
     def loss(w, z):
@@ -225,6 +242,10 @@ TRANSFORMS = {  # and which of the points, weights and levels get one more axis
     "vmap over weights": (over(None, 0, None), 1),
     "vmap over levels": (over(None, None, 0), 2),
     "jacobian": (lambda f: jax.jacrev(f, (0, 1)), None),
+    "forward jacobian": (lambda f: jax.jacfwd(f, (0, 1, 2)), None),
+    "forward under a vmap over weights": (lambda f: jax.vmap(jax.jacfwd(f, (0, 1)), (None, 0, None)), 1),
+    "forward twice": (lambda f: jax.jacfwd(jax.jacfwd(f), (0, 1, 2)), None),
+    "reverse over forward": (lambda f: jax.jacrev(jax.jacfwd(f, 1), (0, 1)), None),
     "reverse twice": (lambda f: jax.jacrev(jax.grad(lambda *given: f(*given).sum(), 1), (0, 2)), None),
     "gradient penalty": (penalty, None),
     "hessian of a scan": (in_a_scan, None),
@@ -233,7 +254,7 @@ TRANSFORMS = {  # and which of the points, weights and levels get one more axis
 
 @needs_kernel
 @pytest.mark.parametrize("name", TRANSFORMS)
-def test_the_gradient_of_many_levels_under_transformations(x64, name):
+def test_the_derivatives_of_many_levels_under_transformations(x64, name):
     rng, (transform, stacked) = np.random.default_rng(0), TRANSFORMS[name]
     given = [
         rng.random((3, *shape) if i == stacked else shape) for i, shape in enumerate([(7, 8), (7, 8), (5,)])
@@ -275,19 +296,22 @@ def test_the_kernel_exports_for_any_number_of_levels():
 
 
 @needs_kernel
-def test_an_accelerator_gets_the_same_gradient_without_the_kernel(monkeypatch):
+def test_an_accelerator_gets_the_same_derivatives_without_the_kernel(monkeypatch):
     z, w = np.float32(np.random.default_rng(0).random((2, 3, 37)))
     z[0, 0], w[:, 1] = np.nan, 0
 
     def loss(z, w):
         return jnp.nansum(jxp.expectile(z, np.linspace(0, 1, 6), weights=w, axis=1) ** 2)
 
-    gradient = partial(jax.grad(loss, (0, 1)), z, w)
-    by_kernel = gradient()
+    def both_modes():
+        return jax.grad(loss, (0, 1))(z, w), jax.jvp(lambda w: loss(z, w), (w,), (w * w,))
+
+    by_kernel = both_modes()
     jax.clear_caches()
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
     monkeypatch.delattr(_pullback, "native_pullback")
-    jax.tree.map(partial(assert_allclose, atol=1e-5), gradient(), by_kernel)
+    monkeypatch.delattr(_pullback, "native_pushforward")
+    jax.tree.map(partial(assert_allclose, atol=1e-5), both_modes(), by_kernel)
     jax.clear_caches()
 
 

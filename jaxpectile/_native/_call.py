@@ -142,6 +142,10 @@ def native_gradient(sample: Sample, level: Level, axes_after: int, packing: Pack
     return results[..., :1], gradient
 
 
+def _joined(root: Root) -> Array:
+    return jnp.concatenate((root.value, root.slope, root.tie_share), axis=-1)
+
+
 def native_pullback(
     sample: Sample,
     level: Level,
@@ -155,6 +159,20 @@ def native_pullback(
 ) -> list[Array]:
     """The gradients that are asked for, each with the shape of the values."""
     sample = packing.of(sample)
-    roots = jnp.concatenate((root.value, root.slope, root.tie_share), axis=-1)
     widths = sample.values.shape[-1:] * (in_points + in_weights)
-    return _run(sample, level, (cotangent, roots), widths, axes_after, in_points=in_points)
+    return _run(sample, level, (cotangent, _joined(root)), widths, axes_after, in_points=in_points)
+
+
+def native_pushforward(
+    sample: Sample,
+    level: Level,
+    root: Root,
+    tangent: Array,
+    *,
+    in_points: bool,
+    axes_after: int,
+    packing: Packing,
+) -> Array:
+    """How the roots move with a tangent of the points, or else of the weights, in the shape of the values."""
+    others, widths = (tangent, _joined(root)), (level.alpha.size,)
+    return _run(packing.of(sample), level, others, widths, axes_after, in_points=in_points, forward=True)[0]

@@ -23,6 +23,7 @@ using Shape = std::vector<Size>;
 template <class P>
 struct Batch {
   using T = typename P::Real;
+  static constexpr bool weighted = P::weighted;
 
   struct Dimension {
     Size size;
@@ -58,6 +59,10 @@ struct Batch {
   }
 
   void set_packed(Operand operand, Source<T> source) { data[operand] = nullptr, packed[operand] = source; }
+  void set_plain(Operand operand, T* first) {
+    data[operand] = first;
+    if (operand <= kWeights) packed[operand] = {};
+  }
 
   void add(const Dimension& dimension) {
     rows *= dimension.size;
@@ -96,7 +101,9 @@ struct Batch {
   INLINE T& at(Operand operand, const Offsets& row, Size i) const {
     return data[operand][row[operand] + i * stride[operand]];
   }
-  INLINE Source<T> source(Operand operand) const { return packed[operand].is_packed() ? packed[operand] : Source<T>{data[operand]}; }
+  INLINE Source<T> source(Operand operand) const {
+    return operand <= kWeights && packed[operand].is_packed() ? packed[operand] : Source<T>{data[operand]};
+  }
   INLINE Level<T> level(const Offsets& row, Size k) const {
     return {at(kLevels, row, k), at(kLevels, row, levels + k)};
   }

@@ -1,5 +1,6 @@
 // The entry points: XLA's handler, and what the loader asks before it registers that.
 #include "pullback.h"
+#include "pushforward.h"
 #include "solve.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -91,6 +92,19 @@ ffi::Error pullback(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer 
   });
 }
 
+ffi::Error pushforward(ffi::ThreadPool pool, ffi::AnyBuffer values, ffi::AnyBuffer weights, ffi::AnyBuffer levels,
+                       ffi::AnyBuffer tangent, ffi::AnyBuffer roots, ffi::Result<ffi::AnyBuffer> moves,
+                       std::int64_t axes_after, bool weighted, bool in_points, bool /* forward */) {
+  if (moves->element_count() == 0) return ffi::Error::Success();
+  const Buffers buffers{values, weights, levels, tangent, roots, *moves};
+  return on_batch(pool, buffers, axes_after, weighted, Request{}, [&](auto batch, const Threads& threads) {
+    if (in_points) push_forward<kInPoints>(std::move(batch), threads);
+    else if constexpr (decltype(batch)::weighted) push_forward<kInWeights>(std::move(batch), threads);
+    else return ffi::Error::InvalidArgument("jaxpectile: the kernel got a tangent of the weights, but no weights");
+    return ffi::Error::Success();
+  });
+}
+
 auto pool_and_four_operands() {
   using Buffer = ffi::AnyBuffer;
   return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>().Arg<Buffer>();
@@ -115,13 +129,22 @@ XLA_FFI_DEFINE_HANDLER(kPullback, pullback,
                            .Attr<bool>("weighted")
                            .Attr<bool>("in_points"));
 
+XLA_FFI_DEFINE_HANDLER(kPushforward, pushforward,
+                       pool_and_four_operands()
+                           .Arg<ffi::AnyBuffer>()
+                           .Ret<ffi::AnyBuffer>()
+                           .Attr<std::int64_t>("axes_after")
+                           .Attr<bool>("weighted")
+                           .Attr<bool>("in_points")
+                           .Attr<bool>("forward"));
+
 }  // namespace
 }  // namespace jaxpectile
 
-// One target serves both, since a program that exports the kernel must allow each target by name.
+// One target serves all three, since a program that exports the kernel must allow each target by name.
 EXPORT XLA_FFI_Error* jaxpectile_handler(XLA_FFI_CallFrame* frame) {
-  const bool has_cotangents = frame->args.size == 5;
-  return has_cotangents ? jaxpectile::kPullback(frame) : jaxpectile::kHandler(frame);
+  const bool has_roots = frame->args.size == 5, says_forward = frame->attrs.size == 4;
+  return (!has_roots ? jaxpectile::kHandler : says_forward ? jaxpectile::kPushforward : jaxpectile::kPullback)(frame);
 }
 EXPORT int jaxpectile_ffi_major() { return XLA_FFI_API_MAJOR; }
 EXPORT int jaxpectile_ffi_minor() { return XLA_FFI_API_MINOR; }

@@ -1,5 +1,5 @@
 // For rows that no strategy reads as they lie: along a leading axis, long ones that columns.h does not take and any that
-// need a pullback; and most packed ones along the last. A few at a time are copied to plain rows, in memory that the
+// need a pullback or a pushforward; and most packed ones along the last. A few at a time are copied to plain rows, in memory that the
 // next few use again. A part of a long table is a cache line wide, so a narrower table is copied whole.
 #pragma once
 
@@ -88,7 +88,7 @@ void stage(Batch<P>& part, Operand operand, Storage<Points<T, false>>& room, con
       source.visit([&](auto* first) { copy_points(Grid{first, stride, spacing}, room.values, pitch, rows, begin, end); });
     });
   }
-  part.data[operand] = room.values, part.packed[operand] = {}, part.stride[operand] = 1, spacing = spacing == 0 ? 0 : pitch;
+  part.set_plain(operand, room.values), part.stride[operand] = 1, spacing = spacing == 0 ? 0 : pitch;
 }
 
 template <class P, class T = typename P::Real>
