@@ -42,9 +42,9 @@ struct ChainSum : Chains<V, Count> {
   INLINE ChainSum() : Chains<V, Count>(empty_sum<V>()) {}
 };
 
-// Zen 5 takes two cycles to add integers. With narrower vectors there are no registers for a second chain.
+// Zen 5 takes at least two cycles to add integers. With narrower vectors there are no registers for a second chain.
 template <class V>
-struct ChainCount : Chains<Count<V>, sizeof(V) == 64 ? 2 : 1> {
+struct ChainCount : Chains<Count<V>, sizeof(V) != 64 ? 1 : kIsZen5 ? 4 : 2> {
   INLINE ChainCount() : ChainCount::Chains(Count<V>{}) {}
 };
 
