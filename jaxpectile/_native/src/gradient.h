@@ -25,7 +25,7 @@ INLINE void write_gradient(const Batch<P>& batch, const Offsets& row, Size begin
   T* const to = &batch.at(kGradient, row, 0);
   const Size last = end - kWidth<T>;
   for (Size i = begin; i < last; i += kWidth<T>) {
-    prefetch<true>(to + i, kStreamAhead);
+    prefetch<true>(to + i, P::kAhead);
     store(to + i, wide.at(load<V>(from + i)));
   }
   store(to + last, wide.at(load<V>(from + last)));

@@ -9,7 +9,8 @@ namespace jaxpectile {
 
 // The next group is cut into streams. Each pass goes on where the last one stopped.
 class Lookahead {
-  Size asked = 0;  // of each stream, by the passes so far, whether or not they got a share
+  Size asked = 0;   // of each stream, by the passes so far, whether or not they got a share
+  Size passed = 0;  // of that, by those that went without
   bool in_shares = false;
 
  public:
@@ -18,18 +19,19 @@ class Lookahead {
 
   INLINE void restart(const void* group, Size bytes, bool with_shares) {
     next = further(group, bytes), stream_bytes = divide_up(bytes, kStreams * kCacheLine) * kCacheLine;
-    asked = 0, in_shares = with_shares;
+    asked = passed = 0, in_shares = with_shares;
   }
-  INLINE bool had_one_pass() const { return 0 < asked && 2 * asked < stream_bytes; }
   INLINE bool had_enough_passes() const { return asked >= stream_bytes; }
   INLINE bool is_complete() const { return in_shares && had_enough_passes(); }
 
   // The `later` of a pass over so many bytes.
   INLINE const void* next_share(Size bytes) {
-    const void* const share = in_shares && !had_enough_passes() ? further(next, asked) : nullptr;
+    const void* const share = in_shares && asked - passed < stream_bytes ? further(next, asked - passed) : nullptr;
     asked += share_of_stream(bytes);
     return share;
   }
+  // Leaves that share to the passes that follow.
+  INLINE void pass_on(Size bytes) { asked += share_of_stream(bytes), passed += share_of_stream(bytes); }
 };
 
 }  // namespace jaxpectile

@@ -38,10 +38,10 @@ class Passes {
   // The peaks are nearly all of a sparse tail, which is enough for a start. They carry no weights.
   template <template <class, bool> class Pass, bool Upward>
   INLINE Beyond<V> start_from(V x, Mask<V> wanted) {
+    if (!noted) return sweep_all<Pass, Reads::kBackwards>(x, wanted);
     if constexpr (P::weighted) {
-      return sweep_tail<Pass, Upward, Reads::kBackwards>(x, wanted);
+      return sweep_tail<Pass, Upward, kIsZen5 ? Reads::kPeaks : Reads::kBackwards>(x, wanted);  // there it is too quick to prefetch
     } else {
-      if (!noted) return sweep_all<Pass, Reads::kBackwards>(x, wanted);
       const auto only_peaks = [peaks = (Upward ? highs : lows).values, noted = noted](const P&, int i, V at) INLINE_LAMBDA {
         return sweep_lanes<Pass, kInline>(Peaks{peaks + i * noted, nullptr, noted}, at);
       };

@@ -11,19 +11,20 @@ namespace jaxpectile {
 constexpr Size kStreamAhead = 4096;  // bytes by which prefetching leads a single read of memory
 
 // A row takes about three passes, so memory stays evenly busy if each asks for 3/8 of a later row's bytes.
-// It asks at three places in turn: memory delivers a few streams up to a fifth sooner than one.
-constexpr int kStreams = 3;
-constexpr Size share_of_stream(Size bytes) { return bytes >> 3; }
+// It asks at three places in turn: memory delivers a few streams up to a fifth sooner than one, except to Zen 5.
+constexpr int kStreams = kIsZen5 ? 1 : 3;
+constexpr Size share_of_stream(Size bytes) { return (bytes >> 3) * (3 / kStreams); }
 
 template <class T, bool Weighted>
 struct Points {
   using Real = T;
   static constexpr bool weighted = Weighted;
+  static constexpr Size kAhead = kIsZen5 && !Weighted ? 2 * kStreamAhead : kStreamAhead;  // a second array doubles the lead too
 
   T* values;
   T* weights;  // null unless Weighted; a point of weight 0 is absent, whatever it holds
   Size size;
-  Size ahead = kStreamAhead;    // a first read prefetches what lies this many bytes further on; with 0, `sweep` does not
+  Size ahead = kAhead;          // a first read prefetches what lies this many bytes further on; with 0, `sweep` does not
   const void* later = nullptr;  // a pass's share of the first stream, if it has one
   Size apart = 0;               // bytes from one stream to the next
 

@@ -41,7 +41,9 @@ class Rows {
       P row = start;
       row.values += i * step;
       if constexpr (P::weighted) row.weights += i * weight_step;
-      if (Order != Reads::kPeaks) row.later = shares.next_share(step * Size(sizeof(T)));
+      // Zen 5 is quickest with a single stream, so a pass that prefetches for itself takes no share.
+      if (kIsZen5 && std::is_same_v<Sums, Moments<V>> && start.ahead != 0) shares.pass_on(step * Size(sizeof(T)));
+      else if (Order != Reads::kPeaks) row.later = shares.next_share(step * Size(sizeof(T)));
       new (&sums[i]) Sums(pass(row, i, splat<V>(x[i])));  // in place, with no copy
     }
     lookahead = shares;
@@ -58,9 +60,8 @@ class Rows {
     const Size bytes = rows * spacing * Size(sizeof(T));
     const bool is_cached = bytes <= kGroupBytes && lookahead.is_complete();  // by the passes over the last group
     first = group.batch.points(group.first, spare);
-    // Where one pass is all, as at a level of one half, Zen 5 is quickest with a single stream.
-    lookahead.restart(first.values, bytes, !(kIsZen5 && lookahead.had_one_pass()));
-    first.ahead = is_cached ? 0 : kStreamAhead, first.apart = lookahead.stream_bytes;
+    lookahead.restart(first.values, bytes, true);
+    first.ahead = is_cached ? 0 : P::kAhead, first.apart = lookahead.stream_bytes;
   }
 
   // One pass over each wanted row, about its lane of x. The other lanes get no useful sums.
