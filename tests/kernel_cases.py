@@ -21,6 +21,7 @@ STRATEGIES = {  # points, levels in a call, axis
     "lanes along a leading axis": (300, 2, 0),
     "rows": (1100, 2, 1),
     "network": (203, 40, 1),
+    "network that counts every key": (31, 7, 1),
     "bins": (5003, 60, 1),
     "bracket": (2**18 + 77, 2, 1),
     "columns": (2**18 + 77, 2, 0),

@@ -161,6 +161,34 @@ bool tallies_differ(Size size) {
   return false;
 }
 
+// Whether the network and the search differ from the standard library's, on rows with ties. A weight is its point's first place.
+template <class T>
+bool sorted_lanes_differ(Size length) {
+  constexpr int width = kWidth<T>;
+  std::mt19937 random{unsigned(length)};
+  std::vector<T> given((length + 1) * width), weights(given.size());
+  for (T& value : given) value = T(random() % (2 * length));
+  std::iota(weights.begin(), weights.end(), 0);
+  std::vector<T> values = given;
+  sort_lanes(Points<T, true>{values.data(), weights.data(), length * width});
+  int wrong = 0;
+  for (int r = 0; r < width; ++r) {
+    std::vector<T> row(length);
+    for (Size i = 0; i < length; ++i) row[i] = given[i * width + r];
+    std::sort(row.begin(), row.end());
+    for (Size i = 0; i < length; ++i)
+      wrong += values[i * width + r] != row[i] || std::exchange(given[Size(weights[i * width + r])], -1) != row[i];
+    for (const T target : {T(-1), row[0], row[random() % length], row.back() - 1, row.back()}) {
+      const Vector<T> targets = splat<Vector<T>>(target);
+      const Size rank = std::upper_bound(row.begin(), row.end(), target) - row.begin();
+      wrong += ranks_of(targets, values.data(), length, OwnRows<Vector<T>>{})[r] != rank;
+      wrong += ranks_of(targets, values.data(), length, OneRow<Vector<T>>{r})[0] != rank;
+    }
+  }
+  if (wrong) std::printf("%d wrong in sorted rows of %d points\n", wrong, int(length));
+  return wrong;
+}
+
 int main() {
   int wrong = 0, cases = 0;
   for (Size length : {1, 2, 15, 16, 17, 64, 257, 1039, 1040, 4097, 8193, 300001})
@@ -190,6 +218,8 @@ int main() {
   for (Size length : {2, 17, 1039, 300001}) wrong += least_point_is_missed<false>(length) + least_point_is_missed<true>(length), ++cases;
   for (Size size : {1, kStrip - 1, kStrip})
     wrong += tallies_differ<float, false>(size) + tallies_differ<float, true>(size) + tallies_differ<double, false>(size), ++cases;
+  for (Size length = 1; length < 5000; length += length < 300 ? 1 : 211)
+    wrong += sorted_lanes_differ<float>(length) + sorted_lanes_differ<double>(length), ++cases;
   std::printf("%d cases, %d wrong\n", cases, wrong);
   return wrong != 0;
 }

@@ -84,7 +84,7 @@ class Panels {
 
  public:
   void copy_from(const Group<P>& group) {
-    size = group.batch.length * width, pitch = size + 2 * width;  // the extra keeps panels out of each other's cache sets
+    size = group.batch.length * width, pitch = size + 2 * width;  // the extra keeps panels out of each other's cache sets, and serves the sort
     const Size needed = pitch * ((group.count + width - 1) / width);
     if (storage.size < needed) storage = Storage<P>(needed);
     fill(group, kValues, storage.values);

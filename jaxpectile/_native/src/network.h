@@ -1,13 +1,15 @@
 // Strategy for many levels of short rows: sort a row to a lane with a sorting network, which has no
 // branch on the data. The tails at each point then come from running sums over the gaps, and a level
-// costs one bisection and one step.
+// costs one search and one step.
 #pragma once
 
+#include "bitonic.h"
 #include "lanes.h"
+#include "ranks.h"
 
 namespace jaxpectile {
 
-constexpr Size kLongestSortedRow = 4096;  // unless it has far more levels than points
+constexpr Size kLongestSortedRow = 4096;  // for most shapes; see `network_pays`
 
 template <class P>
 struct NetworkStrategy {
@@ -37,31 +39,7 @@ struct NetworkStrategy {
     return (poison == 0) & (lightest == 0);
   }
 
-  // Batcher's merge exchange (Knuth, The Art of Computer Programming, 5.2.2, Algorithm M).
-  void sort() {
-    const P p = points;
-    const Size n = length;
-    Size top = 1;
-    while (2 * top < n) top *= 2;
-    for (Size run = top; run > 0; run /= 2)
-      for (Size q = top, first = 0, distance = run;; distance = q - run, q /= 2, first = run) {
-        // i takes the numbers whose bit `run` is clear.
-        for (Size i = 0; i + first < n - distance; i = ((i | run) + 1) & ~run)
-          exchange(p, (i + first) * width, (i + first + distance) * width);
-        if (q == run) break;
-      }
-  }
-
-  static INLINE void exchange(const P& p, Size i, Size j) {
-    const V a = load<V>(p.values + i), b = load<V>(p.values + j);
-    store(p.values + i, min(b, a)), store(p.values + j, max(a, b));
-    if constexpr (P::weighted) {
-      const V u = load<V>(p.weights + i), v = load<V>(p.weights + j);
-      store(p.weights + i, a > b ? v : u), store(p.weights + j, a > b ? u : v);
-    }
-  }
-
-  void tabulate() {
+  OUT_OF_LINE void tabulate() {
     gaps.resize(length + 1);
     if (odds.size != points.size) odds = Storage<Points<T, false>>(points.size);
     Running<V> lower, below, upper, above;
@@ -79,29 +57,21 @@ struct NetworkStrategy {
 
   // In each lane j, the gap after the last point whose key is at most the target, in the row of lane `row_of(j)`.
   template <class RowOf>
-  INLINE Flanks<V> bisect(const T* keys, V target, RowOf row_of) const {
-    Size found[width];
-    T targets[width];
-    store(targets, target);
-    for (int j = 0; j < width; ++j) found[j] = row_of(j);
-    for (Size left = length; left > 1; left -= left / 2) {
-      const Size jump = left / 2 * width;
-      UNROLL for (int j = 0; j < width; ++j) found[j] += jump & -Size(keys[found[j] + jump] <= targets[j]);
-    }
+  INLINE Flanks<V> gap_at(const T* keys, V target, RowOf row_of) const {
+    const auto ranks = ranks_of(target, keys, length, row_of);
     Flanks<V> flanks{};
-    for (int j = 0; j < width; ++j) {
-      const Flanks<V>& gap = gaps[found[j] / width + (keys[found[j]] <= targets[j])];
-      const int r = row_of(j);
-      set_lane(flanks.low, j, lane(gap.low, r)), set_lane(flanks.high, j, lane(gap.high, r));
-      set_lane(flanks.lower, j, lane(gap.lower, r)), set_lane(flanks.upper, j, lane(gap.upper, r));
-      set_lane(flanks.below, j, lane(gap.below, r)), set_lane(flanks.above, j, lane(gap.above, r));
+    UNROLL for (int j = 0; j < width; ++j) {
+      const Flanks<V>& gap = gaps[ranks[j]];
+      const auto take = [j, r = row_of(j)](V& to, const V& from) INLINE_LAMBDA { to = lane_numbers<V>() == T(j) ? splat<V>(lane(from, r)) : to; };
+      take(flanks.low, gap.low), take(flanks.lower, gap.lower), take(flanks.below, gap.below);
+      take(flanks.high, gap.high), take(flanks.upper, gap.upper), take(flanks.above, gap.above);
     }
     return flanks;
   }
 
   template <class RowOf>
   INLINE Root<V> root_at(const Level<V>& level, Mask<V> usable, const Request& request, RowOf row_of) const {
-    const Flanks<V> gap = bisect(odds.values, level.alpha / level.complement, row_of);
+    const Flanks<V> gap = gap_at(odds.values, level.alpha / level.complement, row_of);
     // A step carries the rounding of its start, so start from the end of the gap that weighs more.
     const V x = level.alpha * gap.above > level.complement * gap.below ? gap.high : gap.low;
     const Tails<V> t = gap.tails(x);
@@ -110,7 +80,7 @@ struct NetworkStrategy {
     root.value = good ? min(gap.high, max(gap.low, x + level.balance(t) / level.slope(t))) : root.value;
     if (RARELY(request.deviation)) root.half_deviation = t.half_deviation(root.value - x);
     if (request.slope) {
-      const auto tails_at = [&](V at, Mask<V>) { return bisect(points.values, at, row_of).tails(at); };
+      const auto tails_at = [&](V at, Mask<V>) { return gap_at(points.values, at, row_of).tails(at); };
       root.slope = level.slope(t) / (t.above + t.below);
       resolve_ties(root, tails_at, level, (root.value == gap.low) | (root.value == gap.high));
     }
@@ -128,7 +98,7 @@ struct NetworkStrategy {
         const Level<T> own = batch.level(row, k + std::min(j, count - 1));
         set_lane(level.alpha, j, own.alpha), set_lane(level.complement, j, own.complement);
       }
-      const Root<V> root = root_at(level, splat<V>(usable) != 0, batch.request, [r](int) { return r; });
+      const Root<V> root = root_at(level, splat<V>(usable) != 0, batch.request, OneRow<V>{r});
       group.incomplete |= any(Mask<V>(root.value != root.value));
       for (int j = 0; j < count; ++j) batch.write(row, k + j, root, j);
     }
@@ -139,14 +109,14 @@ struct NetworkStrategy {
     panels.copy_from(group);
     points = panels[0];
     Mask<V> usable = group.occupied() & clean();
-    sort();
+    sort_lanes(points);
     tabulate();
     usable = usable & (gaps[0].upper + gaps[length].lower <= Limits<V>::max());
     if (2 * group.count <= width)
       for (int r = 0; r < group.count; ++r) solve_alone(group, r, lane(usable, r));
     else
       for (Size k = 0; k < group.batch.levels; ++k)
-        group.write(k, root_at(group.level(k), usable, group.batch.request, [](int j) { return j; }));
+        group.write(k, root_at(group.level(k), usable, group.batch.request, OwnRows<V>{}));
   }
 };
 

@@ -120,21 +120,22 @@ template <class P>
 bool bins_pay(const Batch<P>& batch) {
   constexpr Size width = kWidth<typename P::Real>;
   if (batch.length >= kShortestBracketedRow) return batch.levels > width / 4 + (P::weighted ? 3 : 4);
-  return batch.length > kLongestSortedRow / 4 && batch.levels > width + 4 + width * 12000 / batch.length;
+  return batch.length > kLongestSortedRow / 4 && batch.levels > (P::weighted ? std::min<Size>(width, 8) : width) + 4 + width * 12000 / batch.length;
 }
 
-// A sort takes about as long as log2(N)^2 / 4 levels, and as long for one row as for a vector's worth.
+// A sort takes about as long as 7 levels of 64 points or 17 of 1024 (6 or 20 with weights), and as long for one row as for a vector's worth.
 // So for a few rows it beats the bins only by its cheaper levels.
 template <class P>
 bool network_pays(const Batch<P>& batch) {
   constexpr Size width = kWidth<typename P::Real>;
-  const double depth = std::log2(double(batch.length)), levels = std::max(depth * depth / 4, width / 2 + 2.0);
+  const double levels = std::max(P::weighted ? 3.5 * std::log2(batch.length / 20.0) : 2.4 * std::log2(batch.length / 8.0), 3.0);
   const Size rows = std::min(batch.dimensions[0].size, width);
   if (2 * rows <= width && rows * batch.levels < batch.length && bins_pay(batch)) return false;
   // Weights double the cost of a sort, which with narrow vectors makes a long row quicker in bins.
   if (P::weighted && batch.length > std::max(512 * width, 16 * batch.levels) && bins_pay(batch)) return false;
-  const Size longest = std::clamp(batch.levels / 2, kLongestSortedRow, 4 * kLongestSortedRow);
-  return batch.length <= longest && batch.levels * rows > levels * width;
+  // The widest vectors sort longer rows, if those make enough groups for several threads.
+  const Size usual = width >= 16 && batch.rows >= 4 * width ? 2 * kLongestSortedRow : kLongestSortedRow;
+  return batch.length <= std::clamp(batch.levels / 2, usual, 4 * kLongestSortedRow) && batch.levels * rows > levels * width;
 }
 
 // Two reads in place beat a copy that leaves the cache, or that is too narrow to go by vectors. But one copy serves all
