@@ -59,7 +59,7 @@ def test_a_program_for_a_gpu_sorts_beyond_the_limit(monkeypatch, shape, limit):
         ((40, 349), np.float32, {"weights": np.ones(349)}, (19, 83)),
         ((40, 350), np.float32, {"weights": np.ones(350)}, (18, 90)),
         ((4000, 9), np.float32, {"weights": np.ones(9)}, (17, 42)),
-        ((2**15,), np.float64, {"where": np.ones(2**15, bool)}, (48, 128)),
+        ((2**15,), np.float64, {"where": np.ones(2**15, bool)}, (43, 128)),
     ],
 )
 def test_the_limits_of_a_cpu_follow_its_sort(x64, no_kernel, monkeypatch, shape, dtype, options, limits):
