@@ -209,6 +209,7 @@ def figures() -> Iterator[Figure]:
     yield beside_numpy((1, 2**20), 999, "one sample of 2²⁰", 5)
     yield beside_numpy((4096, 1024), 99, "4096 × 1024", 3)
     yield beside_numpy((4096, 1024), 9, "4096 × 1024", 3)
+    yield beside_numpy((65536, 64), 9, "65536 × 64", 3)
     yield from beside_ourselves()
     yield beside_scipy("streaming", 10)
     yield streamed_levels(9)

@@ -1,4 +1,4 @@
-"""Values with their gradients, beside the values alone."""
+"""Values with their derivatives, beside the values alone."""
 
 import statistics
 from collections.abc import Iterator
@@ -49,6 +49,21 @@ def beside_the_value(
     return Figure(work, mine, mine / alone, "× the value", 3, False, detail)
 
 
+def forward_beside_the_value(work: str, argument: int, z: jax.Array, weights: Any, levels: Any) -> Figure:
+    given = z, weights, jnp.asarray(levels, z.dtype)
+
+    def moved(z: jax.Array, w: Any, levels: jax.Array, dot: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if argument == SAMPLE:
+            return jax.jvp(lambda z: value(z, levels, weights=w), (z,), (dot,))
+        return jax.jvp(lambda w: value(z, levels, weights=w), (w,), (dot,))
+
+    call = bound(moved, *given, dot := heavy_tailed(z.shape, seed=2))
+    terms = by_formula(*given, argument) * np.asarray(dot)
+    agree(np.median(abs(call()[1].sum(0) - terms.sum(-1)) / abs(terms).sum(-1)), 0, 1e-5)
+    mine, alone = in_turns(call, ours(z, given[LEVELS], weights=weights))
+    return Figure(f"forward mode {work}", mine, mine / alone, "× the value", 3, False)
+
+
 def spaced(count: int) -> np.ndarray:
     return np.arange(1, count + 1) / (count + 1)
 
@@ -69,3 +84,7 @@ def figures() -> Iterator[Figure]:
     yield beside_the_value(
         "in the points, 999 levels of 2²⁰", SAMPLE, heavy_tailed((1, 2**20)), None, spaced(999)
     )
+    for count in (9, 99):
+        yield forward_beside_the_value(f"in the points, {count} levels", SAMPLE, z, None, spaced(count))
+    yield forward_beside_the_value("in the points", SAMPLE, z, None, [0.9])
+    yield forward_beside_the_value("in the weights", WEIGHTS, z, weights, [0.9])
