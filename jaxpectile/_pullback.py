@@ -1,4 +1,4 @@
-"""Derivatives of several levels, and in the weights, from a second call of the kernel.
+"""Derivatives in the sample from a second call of the kernel, where `_gradient` does not give them.
 
 The tangent is that of the rule in `_implicit`. The kernel computes it, or its transpose once the cotangent
 is known. The way in which either moves with the sample and the level is plain JAX.
@@ -42,8 +42,9 @@ class KernelSearch(Search):
 
 
 def _pullback_pays(search: KernelSearch, sample: Sample, level: Level) -> bool:
-    """With a few levels XLA's loop is about as quick, but it reads weights twice more and gets no huge pages.
+    """For the transpose alone: on a CPU the tangent is always the kernel's.
 
+    With a few levels XLA's loop is about as quick, but it reads weights twice more and gets no huge pages.
     The kernel must copy columns, which only those two reads make up for.
     """
     if not search.as_stored:

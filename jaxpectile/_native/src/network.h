@@ -1,4 +1,4 @@
-// Strategy for many levels of short rows: sort a row to a lane with a sorting network, which has no
+// Strategy for several levels of short rows: sort a row to a lane with a sorting network, which has no
 // branch on the data. The tails at each point then come from running sums over the gaps, and a level
 // costs one search and one step.
 #pragma once

@@ -57,7 +57,7 @@ class PieceSums {
     });
   }
 
-  // Gives each level's sum of the terms times `Sides::at` or `Sides::moment_at`.
+  // Gives each level's sum of the terms times `Sides::at`, or in the weights `Sides::moment_at`. There no term is on an end.
   void give(const std::vector<Sides<T>>& levels, double* sums) {
     accumulate();
     const Piece* piece = pieces.data();

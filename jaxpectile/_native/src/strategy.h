@@ -124,7 +124,7 @@ bool bins_pay(const Batch<P>& batch) {
 }
 
 // A sort takes about as long as 7 levels of 64 points or 17 of 1024 (6 or 20 with weights), and as long for one row as for a vector's worth.
-// So for a few rows it beats the bins only by its cheaper levels.
+// So for a few rows it beats the bins only by its cheaper levels. Up to three levels, even the shortest rows gain little.
 template <class P>
 bool network_pays(const Batch<P>& batch) {
   constexpr Size width = kWidth<typename P::Real>;
