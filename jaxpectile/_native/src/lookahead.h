@@ -22,7 +22,6 @@ class Lookahead {
     asked = passed = 0, in_shares = with_shares;
   }
   INLINE bool had_enough_passes() const { return asked >= stream_bytes; }
-  INLINE bool is_complete() const { return in_shares && had_enough_passes(); }
 
   // The `later` of a pass over so many bytes.
   INLINE const void* next_share(Size bytes) {

@@ -16,12 +16,9 @@ template <class P>
 class Pullback {
   using T = typename P::Real;
   using V = Vector<T>;
-  static constexpr Size kMostDirectLevels = 5 * kWidth<T> + 4;  // beyond them a search is quicker
 
   SolvedRow<P> row;  // its levels are multiplied by their cotangents
   Pieces<T> pieces;
-
-  bool searches() const { return Size(row.levels.size()) > kMostDirectLevels; }
 
   // An absent point gets 0. So does the weight of an infinite one: where a level is defined, it has no pull.
   template <Moving What, class U>
@@ -60,7 +57,7 @@ class Pullback {
 
   template <Moving What>
   void write(const P points, T* to) const {
-    if (!row.levels.empty() && !searches()) return write_directly<What>(points, to);
+    if (!row.levels.empty() && !row.searches()) return write_directly<What>(points, to);
     // A row with no defined level must not spoil the weights, which a vmap may share with other rows.
     if (row.levels.empty()) std::fill(to, to + points.size, What == kInPoints ? Limits<T>::quiet_NaN() : 0);
     else pieces.template write<What>(points.values, to, points.size);
@@ -90,7 +87,7 @@ class Pullback {
       const T cotangent = row.at(kStarts, *k++);
       sides.above *= cotangent, sides.below *= cotangent, sides.on *= cotangent;
     }
-    if (searches()) pieces.build(row.levels);
+    if (row.searches()) pieces.build(row.levels);
     const auto range = [&](Size begin, Size end) { write_range(gradients, begin, end); };
     if (threads.count > 1) threads.for_ranges(row.batch.length, kWorkInTask, range);
     else range(0, row.batch.length);

@@ -30,13 +30,10 @@ template <class P, Moving What>
 class Pushforward {
   using T = typename P::Real;
   using Terms = Points<T, true>;
-  static constexpr Size kMostDirectLevels = 5 * kWidth<T> + 4;  // beyond them a search is quicker
 
   SolvedRow<P> row;
   Ends<T> ends;
   std::vector<double> parts;  // each task's sum for each defined level
-
-  bool searches() const { return Size(row.levels.size()) > kMostDirectLevels; }
 
   // An absent point's term is 0. So is that for the weight of an infinite one: where a level is defined, it has no pull.
   Terms terms(Size begin, Size size, T* own_values, T* own_terms) const {
@@ -62,7 +59,7 @@ class Pushforward {
   }
 
   void add(Size begin, Size end, double* sums) const {
-    if (!searches())
+    if (!row.searches())
       return in_cache(begin, end, [&](const Terms& points) {
         double* sum = sums;
         for (const auto& [value, above, below, on] : row.levels) *sum++ += sweep<Moves<What>::template Pass>(points, value, above, below, on).sum;
@@ -83,7 +80,7 @@ class Pushforward {
     if (defined < batch.levels)
       for (Size k = 0; k < batch.levels; ++k) row.at(kGradient, k) = defined == 0 && What == kInPoints ? Limits<T>::quiet_NaN() : 0;
     if (defined == 0) return;
-    if (searches()) ends.build(row.levels);
+    if (row.searches()) ends.build(row.levels);
 
     const Size each = std::max(kWorkInTask, 4 * kPointsInLevel * batch.levels), tasks = divide_up(batch.length, each);
     parts.assign(tasks * defined, 0);

@@ -58,7 +58,7 @@ class Rows {
   INLINE void reset(const Group<P>& group) {
     rows = group.count, spacing = group.spacing(kValues), weight_spacing = group.spacing(kWeights);
     const Size bytes = rows * spacing * Size(sizeof(T));
-    const bool is_cached = bytes <= kGroupBytes && lookahead.is_complete();  // by the passes over the last group
+    const bool is_cached = bytes <= kGroupBytes && lookahead.had_enough_passes();  // over the last group
     first = group.batch.points(group.first, spare);
     lookahead.restart(first.values, bytes, true);
     first.ahead = is_cached ? 0 : P::kAhead, first.apart = lookahead.stream_bytes;

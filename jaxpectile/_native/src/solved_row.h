@@ -11,6 +11,8 @@ constexpr Size kWorkInTask = 1 << 16, kPointsInCache = 2048;
 
 template <class P, class T = typename P::Real>
 struct SolvedRow {
+  static constexpr Size kMostDirectLevels = 5 * kWidth<T> + 4;  // beyond them a search is quicker
+
   const Batch<P>& batch;
   Offsets offsets{};
   T scale = 1, total = 1;        // of the weights
@@ -20,6 +22,7 @@ struct SolvedRow {
   explicit SolvedRow(const Batch<P>& given) : batch(given), numbers(given.levels) {}
 
   INLINE T& at(Operand operand, Size i) const { return batch.at(operand, offsets, i); }
+  bool searches() const { return Size(levels.size()) > kMostDirectLevels; }
 
   void take(Size number) {
     offsets = batch.locate(number), total = T(batch.length);
