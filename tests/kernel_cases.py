@@ -20,6 +20,7 @@ STRATEGIES = {  # points, levels in a call, axis
     "lanes": (31, 2, 1),
     "lanes along a leading axis": (300, 2, 0),
     "rows": (1100, 2, 1),
+    "one level": (1003, 1, 1),
     "network": (203, 40, 1),
     "network that counts every key": (31, 7, 1),
     "bins": (5003, 60, 1),
@@ -181,6 +182,20 @@ def test_the_shortest_rows_that_skim(x64, dtype, weighted, size):
     assert max(Exact(z, weights).worst(e, levels) for z, e in zip(rows, found.T, strict=True)) <= 8
 
 
+@pytest.mark.parametrize("size", [333, 1031])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_one_level_of_a_batch_beyond_the_cache(x64, dtype, weighted, size):
+    """It goes in smaller groups, of which the last is not full. Hard rows lie among easy ones."""
+    rng, levels = np.random.default_rng(0), np.array([0.0005, 0.2, 0.9, 0.9995])
+    hard = list(hard_samples(size, dtype).values())
+    rows = np.r_[hard, dtype(rng.standard_t(3, (37 - len(hard), size)))]
+    weights, order = hard_weights(size, dtype) if weighted else None, rng.integers(37, size=1001)
+    alone = native(rows, levels, weights, 1, 1)
+    assert max(Exact(z, weights).worst(e, levels) for z, e in zip(rows, alone.T, strict=True)) <= 8
+    assert_array_equal(native(rows[order], levels, weights, 1, 1), alone[:, order])
+
+
 @pytest.mark.parametrize("size", [64, 1037])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_columns_that_are_read_once(x64, dtype, size):
@@ -314,7 +329,8 @@ def test_gradient_with_ties(size, count, axis):
     gradient_of = jax.jit(jax.grad(lambda z: jxp.expectile(z, levels, axis=axis, method="native")[:2].sum()))
     gradient = gradient_of(rows)
     pulls = np.select([row < 2, row > 2], [5 / 6, 1 / 6], 0.5), np.where(row > 2, 0.9, 0.1)
-    assert_allclose(np.moveaxis(gradient, axis, 1)[-1], sum(pull / pull.sum() for pull in pulls), rtol=1e-5)
+    expected = sum(pull / pull.sum() for pull in pulls[:count])
+    assert_allclose(np.moveaxis(gradient, axis, 1)[-1], expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

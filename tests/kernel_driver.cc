@@ -202,8 +202,10 @@ int main() {
   for (Size length : {3, 64, 71, 1039, 1042, 8192})
     for (double alpha : {0.0005, 0.5, 0.9995})  // these have strips
       wrong += failures<float, false>(length > 2000 ? 75 : 531, length, 1, true, false, false, alpha), ++cases;
-  for (double alpha : {0.1, 0.5})  // Zen 5's library takes these in small groups
-    wrong += failures<float, false>(603, 1000, 1, false, false, false, alpha) + failures<double, true>(603, 500, 1, false, false, false, alpha), ++cases;
+  for (double alpha : {0.0005, 0.1, 0.5, 0.9, 0.9995})  // Zen 5's library takes these in small groups, up to a block's length
+    for (Size less : {1, 40})
+      wrong += failures<float, false>(603, kBlock<Floats> + kWidth<float> - less, 1, false, false, false, alpha) +
+               failures<double, true>(603, kBlock<Doubles> + kWidth<double> - less, 1, false, false, false, alpha), ++cases;
   for (Size rows : {3, 37, 131}) {  // tables that fold, and one whose last vector overlaps
     const Size length = rows < 100 ? 131075 : 32771;
     wrong += failures<float, false>(rows, length, 1, true, false, false, 0.9) + failures<double, true>(rows, length, 1, true, false) +

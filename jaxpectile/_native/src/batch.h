@@ -116,11 +116,16 @@ struct Batch {
   bool wants_gradient() const { return data[kGradient] != nullptr; }
   bool contiguous() const { return length == 1 || (stride[kValues] == 1 && (!P::weighted || stride[kWeights] == 1)); }
   bool is_packed() const { return packed[kValues].is_packed() || packed[kWeights].is_packed(); }
+  bool shares_levels() const {
+    return std::all_of(dimensions.begin(), dimensions.end(), [](const Dimension& dimension) { return dimension.stride[kLevels] == 0; });
+  }
   bool shares_weights() const { return P::weighted && dimensions[0].stride[kWeights] == 0; }
+
+  INLINE P points_in_place(const Offsets& row) const { return {&at(kValues, row, 0), P::weighted ? &at(kWeights, row, 0) : nullptr, length}; }
 
   // The row in place where it is contiguous and plain, and otherwise copied to `spare`.
   INLINE P points(const Offsets& row, Storage<P>& spare) const {
-    if (contiguous() && !is_packed()) return {&at(kValues, row, 0), P::weighted ? &at(kWeights, row, 0) : nullptr, length};
+    if (contiguous() && !is_packed()) return points_in_place(row);
     gather(row, spare);
     return {spare.values, spare.weights, length};
   }

@@ -43,10 +43,13 @@ template <class V>
 constexpr int kFewToFold = sizeof(V) == 64 ? kLanes<V> / 4 : 0;
 
 template <class V, class Sums>
-OUT_OF_LINE Sums fold_each(const Sums* rows, int count) {
+OUT_OF_LINE Sums fold_all(const Sums* rows) { return interleave_rows<V, kLanes<V>>(rows); }
+
+template <class V, class Sums>
+INLINE Sums fold_each(const Sums* rows, int count) {
   if constexpr (constexpr int few = kFewToFold<V>; few > 0)
     if (count <= few) return add_distant_lanes<few, V>(add_distant_lanes<2 * few, V>(interleave_rows<V, few>(rows)));
-  return interleave_rows<V, kLanes<V>>(rows);
+  return fold_all<V>(rows);
 }
 
 }  // namespace jaxpectile

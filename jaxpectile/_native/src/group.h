@@ -80,9 +80,22 @@ INLINE void measure_deviation(Root<V>& root, const Tails<V>& t) {
   root.value = root.half_deviation <= Limits<V>::max() ? root.value : Root<V>{}.value;
 }
 
+// Fills in the active roots that the shortcut has not settled.
+template <class V, class TailsAt>
+INLINE void settle_rest(const TailsAt& tails_at, const Moments<V>& moments, const Level<V>& level, const Request& request, V x,
+                        Mask<V> active, Mask<V> settled, Root<V>& root) {
+  const Mask<V> constant = active & is_constant(moments);
+  const V half = splat<V>(Element<V>(0.5));
+  const Root<V> rest = two_sided(tails_at, level, x, Mask<V>(active & !settled & !constant), request);
+  root.value = constant ? moments.low : settled ? root.value : rest.value;
+  root.slope = constant ? half : settled ? root.slope : rest.slope;
+  root.tie_share = constant ? half : rest.tie_share;
+  root.half_deviation = constant ? V{} : settled ? root.half_deviation : rest.half_deviation;
+}
+
 // Runs the iteration at each level, given a strategy's three kinds of pass.
 template <class P, class V, class BeyondAt, class SmallTailAt, class TailsAt>
-INLINE void solve_levels(const Group<P>& group, const Moments<V>& moments, const BeyondAt& beyond_at,
+INLINE void solve_levels(const Group<P>& group, Aims<V>& aims, const Moments<V>& moments, const BeyondAt& beyond_at,
                          const SmallTailAt& small_tail_at, const TailsAt& tails_at) {
   const Request& request = group.batch.request;
   for (Size k = 0; k < group.batch.levels; ++k) {
@@ -94,24 +107,18 @@ INLINE void solve_levels(const Group<P>& group, const Moments<V>& moments, const
       group.write(k, root);
       continue;
     }
+    Aim<V>& aim = aims[std::size_t(k) % aims.size()];
+    aim.take(level, group.batch.length);
     V x{};
     Root<V> root;
     Mask<V> settled{};
     for (const bool upward : {true, false}) {
       const Mask<V> on_side = active & (upward ? level.alpha >= level.complement : level.alpha < level.complement);
       if (!any(on_side)) continue;
-      x = on_side ? approach(beyond_at, moments, group.batch.length, level, upward, on_side) : x;
+      x = on_side ? approach(beyond_at, moments, aim, upward, on_side) : x;
       settled = settled | shortcut(small_tail_at, moments, level, upward, request, x, on_side, root);
     }
-    if (any(Mask<V>(active & !settled))) {
-      const Mask<V> constant = active & is_constant(moments);
-      const V half = splat<V>(Element<V>(0.5));
-      const Root<V> rest = two_sided(tails_at, level, x, Mask<V>(active & !settled & !constant), request);
-      root.value = constant ? moments.low : settled ? root.value : rest.value;
-      root.slope = constant ? half : settled ? root.slope : rest.slope;
-      root.tie_share = constant ? half : rest.tie_share;
-      root.half_deviation = constant ? V{} : settled ? root.half_deviation : rest.half_deviation;
-    }
+    if (any(Mask<V>(active & !settled))) settle_rest(tails_at, moments, level, request, x, active, settled, root);
     group.write(k, root);
   }
 }
@@ -122,7 +129,7 @@ INLINE void solve_levels(const Group<P>& group, Passes<P, Source>& passes, bool 
   const auto beyond_at = [&](V x, Mask<V> wanted, bool upward) { return passes.beyond(x, wanted, upward); };
   const auto small_tail_at = [&](V x, Mask<V> wanted, bool upward) { return passes.small_tail(x, wanted, upward); };
   const auto tails_at = [&](V x, Mask<V> wanted) { return passes.tails(x, wanted); };
-  solve_levels(group, passes.moments(group.occupied(), with_peaks), beyond_at, small_tail_at, tails_at);
+  solve_levels(group, passes.aims, passes.moments(group.occupied(), with_peaks), beyond_at, small_tail_at, tails_at);
 }
 
 }  // namespace jaxpectile

@@ -51,9 +51,10 @@ class Passes {
 
  public:
   Source source;
+  Aims<V> aims;
 
   INLINE Moments<V> moments(Mask<V> wanted, bool with_peaks) {
-    noted = with_peaks ? divide_up(source.size() / kLanes<V>, kVectorsInStretch) * kLanes<V> : 0;
+    noted = with_peaks ? peaks_in<V>(source.size()) : 0;
     const auto plain = [](const P& row, int, V) INLINE_LAMBDA { return sweep_lanes<MomentsPass, kInline>(row); };
     if (!noted) return source.template each<Reads::kForwards>(V{}, wanted, plain);
     if (const Size needed = noted * source.count(); lows.size < needed) lows = Storage<Peaks>(needed), highs = Storage<Peaks>(needed);

@@ -9,6 +9,10 @@ namespace jaxpectile {
 template <class T>
 constexpr Size kStretch = kVectorsInStretch * kWidth<T>;
 
+// How many peaks of each side are noted for so many points.
+template <class V>
+INLINE Size peaks_in(Size size) { return divide_up(size / kLanes<V>, kVectorsInStretch) * kLanes<V>; }
+
 // Whether a level this near to 0 or 1 leaves most stretches with no point in the tail.
 template <class T>
 INLINE bool peaks_pay(T distance) { return distance * kStretch<T> < T(0.15); }

@@ -14,20 +14,31 @@ namespace jaxpectile {
 
 constexpr Size kGroupBytes = 64 << 10;
 
+// Room for each row's sums from each kind of pass, until they are folded.
+template <class V>
+class SumsOfRows {
+  template <class Sums>
+  using ForEach = std::array<Sums, kLanes<V>>;
+
+  std::tuple<ForEach<Moments<V>>, ForEach<Beyond<V>>, ForEach<SmallTail<V>>, ForEach<Tails<V>>> all;
+
+ public:
+  template <class Sums>
+  INLINE Sums* of() { return std::get<ForEach<Sums>>(all).data(); }
+};
+
 // A group's rows, as the source of `Passes`.
 template <class P>
 class Rows {
   using T = typename P::Real;
   using V = Vector<T>;
-  template <class... Sums>
-  using ForEachRow = std::tuple<std::array<Sums, kWidth<T>>...>;
 
   Storage<P> spare;
   P first{};
   Size spacing = 0, weight_spacing = 0;
   int rows = 0;
   Lookahead lookahead;
-  ForEachRow<Moments<V>, Beyond<V>, SmallTail<V>, Tails<V>> kept;
+  SumsOfRows<V> kept;
 
   template <Reads Order, class Sums, class Pass>
   OUT_OF_LINE void pass_over(const T* x, unsigned wanted, Sums* sums, const Pass pass) {
@@ -68,7 +79,7 @@ class Rows {
   template <Reads Order, class Pass>
   INLINE auto each(V x, Mask<V> wanted, const Pass& pass) {
     using Sums = decltype(pass(first, 0, x));
-    Sums* const sums = std::get<std::array<Sums, kWidth<T>>>(kept).data();
+    Sums* const sums = kept.template of<Sums>();
     T points[kWidth<T>];
     store(points, x);
     pass_over<Order>(points, bits_of(wanted), sums, pass);

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "guess.h"
-#include "iteration.h"
+#include "present.h"
 
 namespace jaxpectile {
 
@@ -24,7 +24,7 @@ struct Moments {
 // would round the same way each time, so these two are added pairwise.
 template <class V, bool Weighted, int ExtremeChains>
 struct MomentsAdder {
-  StagedSum<V, TreeSum<V>> mass{}, first{};
+  StagedSum<V, TreeSum<V, Weighted>> mass{}, first{};
   ChainSum<V, Weighted ? 2 : 4> second{};
   Chains<V, ExtremeChains> lows{splat<V>(Limits<V>::max())}, highs{splat<V>(-Limits<V>::max())};
   V lightest{};
@@ -35,13 +35,11 @@ struct MomentsAdder {
     low = min(low, value), high = max(high, value);
   }
   INLINE void add(V value, V weight) {
-    const Mask<V> present = weight != 0;
-    const V kept = present ? value : V{}, term = weight * kept;
-    mass.run.add(weight), first.run.add(term), second.next() += term * kept;
+    weight = held(weight);
+    const Present<V> point(value, weight);
+    mass.run.add(weight), first.run.add(point.term), point.add_square(second.next());
     lightest = min(lightest, weight);
-    const V marked = nan_unless(present, value);
-    V &low = lows.next(), &high = highs.next();
-    low = min(marked, low), high = max(marked, high);
+    point.widen(lows.next(), highs.next());
   }
   template <class Visit>
   INLINE void each_sum(Visit visit) {
@@ -97,19 +95,17 @@ template <class V, bool Weighted>
 using BelowPass = BeyondPass<V, Weighted, false>;
 
 // Takes a step or two of Halley's method from the guess. Distances count from the mean towards the level's
-// tail, which is the upper one if `upward`. `length` is the number of points.
+// tail, which is the upper one if `upward`.
 template <class V, class BeyondAt>
-INLINE V approach(const BeyondAt& beyond_at, const Moments<V>& moments, Size length, const Level<V>& level, bool upward,
-                  Mask<V> active) {
+INLINE V approach(const BeyondAt& beyond_at, const Moments<V>& moments, const Aim<V>& aim, bool upward, Mask<V> active) {
   using T = Element<V>;
   constexpr int kMostSteps = 4;
-  const T side = upward ? 1 : -1, n = T(length);
-  const V major = upward ? level.alpha : level.complement, minor = upward ? level.complement : level.alpha;
-  const V excess = major - minor, per_mass = 1 / moments.mass, mean = moments.first * per_mass;
+  const T side = upward ? 1 : -1;
+  const V minor = aim.minor, excess = aim.excess, per_mass = 1 / moments.mass, mean = moments.first * per_mass;
   const V up = moments.high - mean, down = mean - moments.low, reach = upward ? up : down;
-  const V nearest = reach * (excess / (excess + minor * n));  // the pull of the extreme point alone
+  const V nearest = reach * aim.pull;
   const V variance = abs(moments.second * per_mass - mean * mean);
-  V distance = max(max(guess(variance, reach, upward ? down : up, nearest, minor / major, n), nearest), V{});
+  V distance = max(max(aim.guess(variance, reach, upward ? down : up), nearest), V{});
 
   for (int pass = 0; pass < kMostSteps; ++pass) {
     // Past this, the rounding of the sum would drown the tail.
@@ -118,14 +114,14 @@ INLINE V approach(const BeyondAt& beyond_at, const Moments<V>& moments, Size len
     const V x = mean + side * distance;
     const Beyond<V> beyond = beyond_at(x, active, upward);
     const V share = beyond.count * per_mass, tail = side * (beyond.sum * per_mass - share * x);
-    const V per_slope = 1 / (excess * share + minor), step = (excess * tail - minor * distance) * per_slope;
+    const V per_slope = rough_quotient(splat<V>(1), excess * share + minor), step = (excess * tail - minor * distance) * per_slope;
     // The step passes this share of the points, if the tail is exponential.
-    const V passed = step * (share * max(share - 1 / n, V{}) / tail);
+    const V passed = step * rough_quotient(share * max(share - aim.per_point, V{}), tail);
     const V bend = min(max(passed * (excess / 2 * per_slope), splat<V>(T(-0.5))), splat<V>(T(0.5)));
-    const V next = distance + step / (1 - bend);
+    const V next = distance + rough_quotient(step, 1 - bend);
     active = active & (next < reach);
     distance = active ? max(next, nearest) : distance;
-    active = active & (passed * bend > T(0.5) / n);
+    active = active & (passed * bend > 2 * aim.per_point);  // below this, a further step costs more than it saves
   }
   return mean + side * distance;
 }

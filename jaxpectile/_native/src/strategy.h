@@ -9,6 +9,7 @@
 #include "leftovers.h"
 #include "lone_point.h"
 #include "network.h"
+#include "one_level.h"
 #include "rows.h"
 #include "staging.h"
 #include "strips.h"
@@ -56,6 +57,24 @@ void by_strips_or_lanes(const Batch<P>& batch, const Threads& threads) {
     if (Strips::suits(batch)) by_groups<Strips>(batch, threads, Strips::groups_at_once(batch, threads.count));
     else by_strips_or_lanes<Side + 1>(batch, threads);
   }
+}
+
+template <bool Upward, class P>
+void by_one_level(const Batch<P>& batch, const Threads& threads) {
+  if (wants_peaks(batch, Offsets{}, kShortestAlone<typename P::Real>)) by_groups<OneLevelStrategy<P, Upward, true>>(batch, threads);
+  else by_groups<OneLevelStrategy<P, Upward, false>>(batch, threads);
+}
+
+// For rows that fit in cache.
+template <class P>
+void by_passes(const Batch<P>& batch, const Threads& threads) {
+  if constexpr (kIsZen5) {
+    if (suits_one_level(batch)) {
+      const auto level = batch.level(Offsets{}, 0);
+      return level.alpha > level.complement ? by_one_level<true>(batch, threads) : by_one_level<false>(batch, threads);
+    }
+  }
+  by_groups<RowsStrategy<P>>(batch, threads);
 }
 
 // Calls `solve(row, spare, threads)` for each row.
@@ -169,7 +188,7 @@ void solve_in_place(const Batch<P>& batch, const Threads& threads, bool from_sta
   } else if (length >= kShortestBracketedRow) {
     by_bracket(batch, threads);
   } else {
-    by_groups<RowsStrategy<P>>(batch, threads);
+    by_passes(batch, threads);
   }
 }
 

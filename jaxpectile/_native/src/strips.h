@@ -17,6 +17,7 @@ class StripsStrategy {
   std::vector<Totals<V>> totals;  // of each panel
   Storage<P> noted;               // for each panel, the outermost points of its stretches
   Digest<T, Side> digest;
+  Aims<V> aims;
   LanesStrategy<P> lanes;
 
   // An odd number of pairs keeps the panels out of each other's cache sets.
@@ -51,7 +52,7 @@ class StripsStrategy {
     const auto beyond_at = [&](V x, Mask<V>, bool) { return digest.beyond(x); };
     const auto small_tail_at = [&](V x, Mask<V>, bool) { return digest.small_tail(x); };
     const auto no_tails = [](V, Mask<V>) { return Tails<V>{splat<V>(Limits<V>::quiet_NaN())}; };
-    solve_levels(rows, moments, beyond_at, small_tail_at, no_tails);
+    solve_levels(rows, aims, moments, beyond_at, small_tail_at, no_tails);
     return !incomplete;
   }
 
@@ -65,9 +66,7 @@ class StripsStrategy {
 
   static bool suits(const Batch<P>& batch) {
     const auto& across = batch.dimensions[0];
-    if (batch.levels > 1 || batch.is_packed() || across.stride[kValues] != 1 || across.size < width) return false;
-    for (const auto& dimension : batch.dimensions)
-      if (dimension.stride[kLevels] != 0) return false;
+    if (batch.levels > 1 || !batch.shares_levels() || batch.is_packed() || across.stride[kValues] != 1 || across.size < width) return false;
     const Level<T> level = batch.level(Offsets{}, 0);
     if (Side == 0) return level.alpha == level.complement && !batch.request.deviation;
     if (!level.interior() || batch.length < kShortestInPanel) return false;

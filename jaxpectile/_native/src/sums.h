@@ -49,14 +49,17 @@ struct ChainCount : Chains<Count<V>, sizeof(V) != 64 ? 1 : kIsZen5 ? 4 : 2> {
 };
 
 // Adds at most 16 terms in pairs, and those in pairs, which takes no more additions than a chain.
-template <class V>
+// Beside other products, `plus` pays only with AVX2.
+template <class V, bool BesideProducts = true>
 struct TreeSum {
   V ones = empty_sum<V>(), twos = ones, fours = ones, eights = ones;
   int count = 0;
 
+  static INLINE V pair(V a, V b) { return BesideProducts && sizeof(V) == 64 ? a + b : plus(a, b); }
+
   INLINE void add(V term) {
-    ones = ++count % 2 == 0 ? plus(term, ones) : term;
-    if (count % 2 == 0) twos = count % 4 == 0 ? plus(ones, twos) : ones, ones = empty_sum<V>();
+    ones = ++count % 2 == 0 ? pair(term, ones) : term;
+    if (count % 2 == 0) twos = count % 4 == 0 ? pair(ones, twos) : ones, ones = empty_sum<V>();
     if (count % 4 == 0) fours += std::exchange(twos, empty_sum<V>());
     if (count % 8 == 0) eights += std::exchange(fours, empty_sum<V>());
   }

@@ -1,5 +1,5 @@
 // Vectors as wide as this build's instruction set, and operations that take a vector or a scalar.
-// What the strategies need of a compiler is here, or in masked.h, prefetch.h or widening.h. Without GNU vector extensions
+// What the strategies need of a compiler is here, or in masked.h, prefetch.h, present.h or widening.h. Without GNU vector extensions
 // (or with JAXPECTILE_SCALAR defined) a vector is one number, and the rest of the kernel is unchanged.
 #pragma once
 
@@ -118,6 +118,16 @@ INLINE void set_lane(V& v, int index, Element<V> x) {
   else v[index] = x;
 }
 
+// Every lane gets the one at `index`.
+template <class V>
+INLINE V spread_lane(V v, int index) {
+#if VECTOR_BYTES && !defined(__clang__)
+  return __builtin_shuffle(v, Mask<V>{} + index);  // spares a trip through memory
+#else
+  return splat<V>(lane(v, index));
+#endif
+}
+
 template <class V>
 INLINE V lane_numbers() {
   V v{};
@@ -147,6 +157,12 @@ INLINE V sqrt(V v) {
   return v;
 }
 
+// These need only four digits, which AVX-512 gives in half the time.
+template <class V>
+INLINE V rough_quotient(V a, V b) { return a / b; }
+template <class V>
+INLINE V rough_sqrt(V v) { return sqrt(v); }
+
 // Minus zero. Unlike zero it changes no number, so the compiler drops the first addition to a sum.
 template <class V>
 INLINE V empty_sum() { return splat<V>(Element<V>(-0.0)); }
@@ -154,7 +170,7 @@ INLINE V empty_sum() { return splat<V>(Element<V>(-0.0)); }
 // All bits set make a NaN. Spelt as a choice, it makes GCC load and compare the weights a second time.
 template <class V>
 INLINE V nan_unless(Mask<V> mask, V v) {
-  if constexpr (kLanes<V> == 1 || sizeof(V) == 64) return mask ? v : splat<V>(Limits<V>::quiet_NaN());
+  if constexpr (kLanes<V> == 1) return mask ? v : splat<V>(Limits<V>::quiet_NaN());
   else return V(Mask<V>(v) | ~mask);
 }
 
@@ -177,7 +193,7 @@ INLINE V held(V v) {
   return v;
 }
 
-// An addition for loops that keep the adders busy. AVX2 has a form of its own, with the same bits.
+// An addition for loops that keep the adders busy. AVX2 and AVX-512 have forms of their own, with the same bits.
 template <class V>
 INLINE V plus(V a, V b) { return a + b; }
 
@@ -332,6 +348,12 @@ INLINE Doubles min(Doubles a, Doubles b) { return _mm512_maskz_min_pd(0xff, a, b
 INLINE Doubles max(Doubles a, Doubles b) { return _mm512_maskz_max_pd(0xff, a, b); }
 INLINE Floats sqrt(Floats v) { return _mm512_maskz_sqrt_ps(0xffff, v); }
 INLINE Doubles sqrt(Doubles v) { return _mm512_maskz_sqrt_pd(0xff, v); }
+INLINE Floats rough_quotient(Floats a, Floats b) { return a * _mm512_maskz_rcp14_ps(0xffff, b); }
+INLINE Doubles rough_quotient(Doubles a, Doubles b) { return a * _mm512_maskz_rcp14_pd(0xff, b); }
+INLINE Floats rough_sqrt(Floats v) { return v * _mm512_maskz_rsqrt14_ps(_mm512_cmp_ps_mask(v, Floats{}, _CMP_NEQ_UQ), v); }
+INLINE Doubles rough_sqrt(Doubles v) { return v * _mm512_maskz_rsqrt14_pd(_mm512_cmp_pd_mask(v, Doubles{}, _CMP_NEQ_UQ), v); }
+INLINE Floats plus(Floats a, Floats b) { return _mm512_fmadd_ps(a, splat<Floats>(1), b); }
+INLINE Doubles plus(Doubles a, Doubles b) { return _mm512_fmadd_pd(a, splat<Doubles>(1), b); }
 INLINE unsigned bits_of(Mask<Floats> mask) { return _mm512_movepi32_mask(load<__m512i>(&mask)); }
 INLINE unsigned bits_of(Mask<Doubles> mask) { return _mm512_movepi64_mask(load<__m512i>(&mask)); }
 INLINE Floats min_magnitude(Floats a, Floats b) { return _mm512_range_ps(a, b, 0b1010); }
