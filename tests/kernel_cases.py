@@ -21,6 +21,7 @@ STRATEGIES = {  # points, levels in a call, axis
     "lanes along a leading axis": (300, 2, 0),
     "rows": (1100, 2, 1),
     "one level": (1003, 1, 1),
+    "pipeline": (1501, 1, 1),
     "network": (203, 40, 1),
     "network that counts every key": (31, 7, 1),
     "bins": (5003, 60, 1),
@@ -182,7 +183,7 @@ def test_the_shortest_rows_that_skim(x64, dtype, weighted, size):
     assert max(Exact(z, weights).worst(e, levels) for z, e in zip(rows, found.T, strict=True)) <= 8
 
 
-@pytest.mark.parametrize("size", [333, 1031])
+@pytest.mark.parametrize("size", [333, 1031, 1501])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_one_level_of_a_batch_beyond_the_cache(x64, dtype, weighted, size):

@@ -120,6 +120,24 @@ int failures_with_weights_of_rows(Size columns, Size length) {
   return wrong;
 }
 
+// A pipeline runs two rows ahead. With few rows in the inner dimension it goes along the outer one, so those two can lie
+// beyond the batch. Values that rows share keep it on one row. Each row is its number, but for a last point that is 701 more.
+int failures_in_pipeline(Size outer, Size inner, bool shared) {
+  constexpr Size length = 701;
+  const Size own = shared ? 1 : inner;
+  std::vector<double> values(outer * own * length), pair{0.75, 0.25}, starts(1), results(outer * inner);
+  for (Size i = 0; i < Size(values.size()); ++i) values[i] = i / length + (i % length == length - 1 ? length : 0);
+  const std::array<Shape, kOperands> shapes{Shape{outer, own, length}, {1, inner, 1}, {1, 1, 2}, {1, 1, 1}, {outer, inner, 1}, {outer, inner, length}};
+  const std::array<double*, kOperands> data{values.data(), values.data(), pair.data(), starts.data(), results.data(), nullptr};
+  const Batch<Points<double, false>> batch(data, shapes, 2, Request{});  // the weights' shape keeps the dimensions apart
+  solve_batch(batch, Threads{}, false);
+  int wrong = 0;
+  for (Size row = 0; row < outer * inner; ++row)
+    wrong += !(std::fabs(results[row] / ((shared ? row / inner : row) + 3.0 * length / (length + 2)) - 1) < 1e-15);
+  if (wrong) std::printf("%d wrong in a pipeline of %d x %d rows\n", wrong, int(outer), int(inner));
+  return wrong;
+}
+
 // At level 0 the slope is the share of the minimum, which is here the last point.
 template <bool Weighted>
 bool least_point_is_missed(Size length) {
@@ -206,6 +224,8 @@ int main() {
     for (Size less : {1, 40})
       wrong += failures<float, false>(603, kBlock<Floats> + kWidth<float> - less, 1, false, false, false, alpha) +
                failures<double, true>(603, kBlock<Doubles> + kWidth<double> - less, 1, false, false, false, alpha), ++cases;
+  for (Size outer : {1, 2, 3, 70})
+    for (Size inner : {1, 3, 33}) wrong += failures_in_pipeline(outer, inner, false) + failures_in_pipeline(outer, inner, true), ++cases;
   for (Size rows : {3, 37, 131}) {  // tables that fold, and one whose last vector overlaps
     const Size length = rows < 100 ? 131075 : 32771;
     wrong += failures<float, false>(rows, length, 1, true, false, false, 0.9) + failures<double, true>(rows, length, 1, true, false) +

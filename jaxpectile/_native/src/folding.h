@@ -38,6 +38,16 @@ INLINE Sums add_distant_lanes(const Sums& sums) {
   return sums + mix_fields<V>(sums, sums, [](V v, V) INLINE_LAMBDA { return swap_lanes<Distance>(v); });
 }
 
+template <class V, class Sums>
+INLINE Sums copy_of(const Sums& sums) { return mix_fields<V>(sums, sums, [](V v, V) INLINE_LAMBDA { return v; }); }
+
+// Every lane gets the sums of one row.
+template <class V, int Distance = kLanes<V> / 2, class Sums>
+INLINE Sums fold_into_all(const Sums& sums) {
+  if constexpr (Distance == 0) return sums;
+  else return fold_into_all<V, Distance / 2>(add_distant_lanes<Distance, V>(sums));
+}
+
 // So many rows take a third of the work. The additions are the same, and so are the bits. Narrower vectors interleave in another order.
 template <class V>
 constexpr int kFewToFold = sizeof(V) == 64 ? kLanes<V> / 4 : 0;

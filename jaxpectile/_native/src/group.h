@@ -115,7 +115,7 @@ INLINE void solve_levels(const Group<P>& group, Aims<V>& aims, const Moments<V>&
     for (const bool upward : {true, false}) {
       const Mask<V> on_side = active & (upward ? level.alpha >= level.complement : level.alpha < level.complement);
       if (!any(on_side)) continue;
-      x = on_side ? approach(beyond_at, moments, aim, upward, on_side) : x;
+      x = on_side ? Approach<V>(moments, aim, upward, on_side).finish(beyond_at, aim) : x;
       settled = settled | shortcut(small_tail_at, moments, level, upward, request, x, on_side, root);
     }
     if (any(Mask<V>(active & !settled))) settle_rest(tails_at, moments, level, request, x, active, settled, root);

@@ -117,7 +117,7 @@ class OneLevelStrategy {
     const Mask<V> active = group.occupied();
     const Moments<V> moments = moments_of(group);
     Root<V> root;
-    V x = approach(beyond_at, moments, aim, Upward, active);
+    V x = Approach<V>(moments, aim, Upward, active).finish(beyond_at, aim);
     const Mask<V> settled = shortcut(small_tail_at, moments, level, Upward, request, x, active, root);
     if (RARELY(any(Mask<V>(active & !settled)))) settle_rest(tails_at, moments, level, request, x, active, settled, root);
     group.write(0, root);

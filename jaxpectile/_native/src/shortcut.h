@@ -17,7 +17,7 @@ INLINE Mask<V> has_sound_mean(const Moments<V>& moments) {
 
 // Takes steps of psi from x, and accepts one that is short and passes no point. Returns the lanes that it settled.
 template <class V, class SmallTailAt>
-INLINE Mask<V> shortcut(const SmallTailAt& small_tail_at, const Moments<V>& moments, const Level<V>& level, bool upward,
+INLINE Mask<V> shortcut(SmallTailAt small_tail_at, const Moments<V>& moments, const Level<V>& level, bool upward,
                         const Request& request, V& x, Mask<V> active, Root<V>& root) {
   constexpr int kMostSteps = 4;
   const V mean = moments.first / moments.mass;
@@ -33,7 +33,7 @@ INLINE Mask<V> shortcut(const SmallTailAt& small_tail_at, const Moments<V>& mome
     const V clearance = clearance_for(step, small.gaps);
     const Mask<V> done = active & is_clear(step, next, level.gross(t) / slope, clearance);
     root.value = done ? next : root.value;
-    root.slope = done ? slope / moments.mass : root.slope;
+    if (request.slope) root.slope = done ? slope / moments.mass : root.slope;
     if (RARELY(request.deviation)) root.half_deviation = done ? t.half_deviation(next - x) : root.half_deviation;
     x = active ? next : x;
     settled = settled | done, active = active & !done;

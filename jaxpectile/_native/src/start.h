@@ -22,10 +22,10 @@ struct Moments {
 
 // The mean goes into the result, with the errors of two sums. After one huge term a chain of equal ones
 // would round the same way each time, so these two are added pairwise.
-template <class V, bool Weighted, int ExtremeChains>
+template <class V, bool Weighted, int ExtremeChains, int SquareChains = Weighted ? 2 : 4>
 struct MomentsAdder {
   StagedSum<V, TreeSum<V, Weighted>> mass{}, first{};
-  ChainSum<V, Weighted ? 2 : 4> second{};
+  ChainSum<V, SquareChains> second{};
   Chains<V, ExtremeChains> lows{splat<V>(Limits<V>::max())}, highs{splat<V>(-Limits<V>::max())};
   V lightest{};
 
@@ -67,10 +67,10 @@ struct Beyond {
   INLINE Beyond operator+(const Beyond& other) const { return {sum + other.sum, count + other.count}; }
 };
 
-template <class V, bool Weighted, bool Upward>
+template <class V, bool Weighted, bool Upward, int SumChains = 4>
 struct BeyondPass {
   V x;
-  ChainSum<V, 4> sum{}, weight_beyond{};
+  ChainSum<V, SumChains> sum{}, weight_beyond{};
   ChainCount<V> count{};
 
   INLINE void add(V value) {
@@ -96,35 +96,48 @@ using BelowPass = BeyondPass<V, Weighted, false>;
 
 // Takes a step or two of Halley's method from the guess. Distances count from the mean towards the level's
 // tail, which is the upper one if `upward`.
-template <class V, class BeyondAt>
-INLINE V approach(const BeyondAt& beyond_at, const Moments<V>& moments, const Aim<V>& aim, bool upward, Mask<V> active) {
+template <class V>
+class Approach {
   using T = Element<V>;
-  constexpr int kMostSteps = 4;
-  const T side = upward ? 1 : -1;
-  const V minor = aim.minor, excess = aim.excess, per_mass = 1 / moments.mass, mean = moments.first * per_mass;
-  const V up = moments.high - mean, down = mean - moments.low, reach = upward ? up : down;
-  const V nearest = reach * aim.pull;
-  const V variance = abs(moments.second * per_mass - mean * mean);
-  V distance = max(max(aim.guess(variance, reach, upward ? down : up), nearest), V{});
 
-  for (int pass = 0; pass < kMostSteps; ++pass) {
-    // Past this, the rounding of the sum would drown the tail.
-    active = active & (distance > 64 * Limits<V>::epsilon() * abs(mean));
-    if (!any(active)) break;
-    const V x = mean + side * distance;
-    const Beyond<V> beyond = beyond_at(x, active, upward);
-    const V share = beyond.count * per_mass, tail = side * (beyond.sum * per_mass - share * x);
-    const V per_slope = rough_quotient(splat<V>(1), excess * share + minor), step = (excess * tail - minor * distance) * per_slope;
-    // The step passes this share of the points, if the tail is exponential.
-    const V passed = step * rough_quotient(share * max(share - aim.per_point, V{}), tail);
-    const V bend = min(max(passed * (excess / 2 * per_slope), splat<V>(T(-0.5))), splat<V>(T(0.5)));
-    const V next = distance + rough_quotient(step, 1 - bend);
-    active = active & (next < reach);
-    distance = active ? max(next, nearest) : distance;
-    active = active & (passed * bend > 2 * aim.per_point);  // below this, a further step costs more than it saves
+  V per_mass{}, mean{}, reach{}, nearest{}, distance{};
+  Mask<V> active{};
+  T side = 1;
+
+ public:
+  Approach() = default;
+  INLINE Approach(const Moments<V>& moments, const Aim<V>& aim, bool upward, Mask<V> wanted)
+      : per_mass(1 / moments.mass), mean(moments.first * per_mass), active(wanted), side(upward ? 1 : -1) {
+    const V up = moments.high - mean, down = mean - moments.low, variance = abs(moments.second * per_mass - mean * mean);
+    reach = upward ? up : down, nearest = reach * aim.pull;
+    distance = max(max(aim.guess(variance, reach, upward ? down : up), nearest), V{});
   }
-  return mean + side * distance;
-}
+
+  INLINE V x() const { return mean + side * distance; }
+
+  template <class BeyondAt>
+  INLINE V finish(BeyondAt beyond_at, const Aim<V>& aim) {
+    constexpr int kMostSteps = 4;
+    const V minor = aim.minor, excess = aim.excess;
+    for (int pass = 0; pass < kMostSteps; ++pass) {
+      // Past this, the rounding of the sum would drown the tail.
+      active = active & (distance > 64 * Limits<V>::epsilon() * abs(mean));
+      if (!any(active)) break;
+      const V at = x();
+      const Beyond<V> beyond = beyond_at(at, active, side > 0);
+      const V share = beyond.count * per_mass, tail = side * (beyond.sum * per_mass - share * at);
+      const V per_slope = rough_quotient(splat<V>(1), excess * share + minor), step = (excess * tail - minor * distance) * per_slope;
+      // The step passes this share of the points, if the tail is exponential.
+      const V passed = step * rough_quotient(share * max(share - aim.per_point, V{}), tail);
+      const V bend = min(max(passed * (excess / 2 * per_slope), splat<V>(T(-0.5))), splat<V>(T(0.5)));
+      const V next = distance + rough_quotient(step, 1 - bend);
+      active = active & (next < reach);
+      distance = active ? max(next, nearest) : distance;
+      active = active & (passed * bend > 2 * aim.per_point);  // below this, a further step costs more than it saves
+    }
+    return x();
+  }
+};
 
 // For one row: the iteration on the points as they lie.
 template <class P, class T = typename P::Real>

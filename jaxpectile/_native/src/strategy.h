@@ -10,6 +10,7 @@
 #include "lone_point.h"
 #include "network.h"
 #include "one_level.h"
+#include "pipeline.h"
 #include "rows.h"
 #include "staging.h"
 #include "strips.h"
@@ -61,8 +62,11 @@ void by_strips_or_lanes(const Batch<P>& batch, const Threads& threads) {
 
 template <bool Upward, class P>
 void by_one_level(const Batch<P>& batch, const Threads& threads) {
-  if (wants_peaks(batch, Offsets{}, kShortestAlone<typename P::Real>)) by_groups<OneLevelStrategy<P, Upward, true>>(batch, threads);
-  else by_groups<OneLevelStrategy<P, Upward, false>>(batch, threads);
+  using T = typename P::Real;
+  if (wants_peaks(batch, Offsets{}, kShortestAlone<T>)) return by_groups<OneLevelStrategy<P, Upward, true>>(batch, threads);
+  if constexpr (!P::weighted)
+    if (batch.length * Size(sizeof(T)) >= kShortestInPipeline) return by_groups<PipelineStrategy<P, Upward>>(batch, threads);
+  by_groups<OneLevelStrategy<P, Upward, false>>(batch, threads);
 }
 
 // For rows that fit in cache.

@@ -97,9 +97,9 @@ OUT_OF_LINE auto pairwise(const P& points, const Leaf& leaf) {
   }
 }
 
-template <template <class, bool> class Pass, class V, class P, class... Arguments>
-INLINE auto sweep_with_rest(const P& block, Arguments... arguments) {
-  auto sums = sweep_block<V>(block, Pass<V, P::weighted>{arguments...});
+// Adds the points after the last whole vector.
+template <template <class, bool> class Pass, class V, class Sums, class P, class... Arguments>
+INLINE void add_rest(Sums& sums, const P& block, Arguments... arguments) {
   if (const Size rest = std::size_t(block.size) % kLanes<V>) {
     // The last vector overlaps the one before it; the lanes already counted get no weight.
     const Size last = block.size - kLanes<V>;
@@ -109,6 +109,12 @@ INLINE auto sweep_with_rest(const P& block, Arguments... arguments) {
     end_run(pass), end_part(pass);
     sums = sums + pass.sums(1);
   }
+}
+
+template <template <class, bool> class Pass, class V, class P, class... Arguments>
+INLINE auto sweep_with_rest(const P& block, Arguments... arguments) {
+  auto sums = sweep_block<V>(block, Pass<V, P::weighted>{arguments...});
+  add_rest<Pass, V>(sums, block, arguments...);
   return sums;
 }
 
