@@ -220,8 +220,8 @@ int main() {
   for (Size length : {3, 64, 71, 1039, 1042, 8192})
     for (double alpha : {0.0005, 0.5, 0.9995})  // these have strips
       wrong += failures<float, false>(length > 2000 ? 75 : 531, length, 1, true, false, false, alpha), ++cases;
-  for (double alpha : {0.0005, 0.1, 0.5, 0.9, 0.9995})  // Zen 5's library takes these in small groups, up to a block's length
-    for (Size less : {1, 40})
+  for (double alpha : {0.0005, 0.1, 0.5, 0.9, 0.9995})  // Zen 5 has strategies of its own for these, up to a block's length
+    for (Size less : {Size(1), Size(40), kBlock<Doubles> * 7 / 8})
       wrong += failures<float, false>(603, kBlock<Floats> + kWidth<float> - less, 1, false, false, false, alpha) +
                failures<double, true>(603, kBlock<Doubles> + kWidth<double> - less, 1, false, false, false, alpha), ++cases;
   for (Size outer : {1, 2, 3, 70})

@@ -51,7 +51,7 @@ def test_each_build(build):
 
 
 @pytest.mark.skipif(sys.platform != "linux" or jxp.kernel_info().build != "avx512", reason="no AVX-512 here")
-def test_zen5_alone_has_its_library_and_the_same_bits(monkeypatch):
+def test_zen5_alone_has_its_library_and_the_same_bits_in_common_strategies(monkeypatch):
     cpu = Path("/proc/cpuinfo").read_text()
     family = int(re.search(r"cpu family\s*: (\d+)", cpu)[1])
     assert _loader._amd_family() == (family if "AuthenticAMD" in cpu else 0)
@@ -65,7 +65,8 @@ rows = np.random.default_rng(0).standard_t(3, (40, 1100))
 print(jxp.expectile(rows, [0.001, 0.9], axis=1, method="native").tolist())
 print(jxp.expectile(rows.ravel(), np.linspace(0, 1, 99), method="native").tolist())  # by bins
 many = np.random.default_rng(0).standard_t(3, (603, 1000))  # enough for Zen 5's small groups
-own = jax.vmap(lambda row, alpha: jxp.expectile(row, alpha, method="native"))  # one_level.h rounds otherwise
+# One shared level would go to Zen 5's own strategies, which round differently.
+own = jax.vmap(lambda row, alpha: jxp.expectile(row, alpha, method="native"))
 print(jxp.expectile(many, 0.5, axis=1, method="native").tolist(), own(many, np.full(603, 0.1)).tolist())
 """
     assert python("-c", code, "avx512") == python("-c", code, "avx512_zen5")

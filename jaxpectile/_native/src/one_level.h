@@ -1,6 +1,6 @@
-// Strategy for one level that all rows share, on Zen 5. It has the passes of rows.h, on groups that stay in the
-// first cache. With so few rows, the work around the passes is over a quarter of the time there. So here the level's side
-// and the use of peaks are fixed when it is compiled, and the passes are inlined.
+// Strategy for one level that all rows share, on Zen 5. It has the passes of rows.h. A large batch is quickest in groups that
+// stay in the first cache, but on groups that small rows.h spends over a quarter of its time around the passes. So here the
+// level's side and the use of peaks are fixed when it is compiled, and the passes are inlined.
 #pragma once
 
 #include "rows.h"
@@ -90,7 +90,7 @@ class OneLevelStrategy {
   }
 
  public:
-  // A batch that fits the second cache gains more from full lanes. A few rows are quicker to fold than a few more.
+  // A batch that fits the second cache gains more from full lanes. A group just over `kFewToFold` does not repay its dearer fold.
   static int rows_at_once(const Batch<P>& batch) {
     constexpr int few = kFewToFold<V>;
     const Size bytes = batch.length * Size(sizeof(T)) * (P::weighted ? 2 : 1);

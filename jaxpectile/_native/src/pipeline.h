@@ -1,6 +1,6 @@
-// Strategy for one level of unweighted rows of 5 to 8 KB, on Zen 5. One loop takes the small tail of a row, the start of the
-// next and the moments of the one after that. Together they keep all the vector units and the memory busy, which none does
-// alone, and the three waits for what follows a pass overlap.
+// Strategy for one level of unweighted rows of 5 to 8 KB, on Zen 5. One loop takes the small tail of a first row, the start of
+// a second and the moments of a third. Together they keep all the vector units and the memory busy, which none does alone.
+// After the loop, the three rows also wait for their divisions and roots at the same time.
 #pragma once
 
 #include "folding.h"

@@ -94,8 +94,8 @@ using AbovePass = BeyondPass<V, Weighted, true>;
 template <class V, bool Weighted>
 using BelowPass = BeyondPass<V, Weighted, false>;
 
-// Takes a step or two of Halley's method from the guess. Distances count from the mean towards the level's
-// tail, which is the upper one if `upward`.
+// Takes steps of Halley's method from the guess, usually one. Distances count from the mean towards the
+// level's tail, which is the upper one if `upward`.
 template <class V>
 class Approach {
   using T = Element<V>;
