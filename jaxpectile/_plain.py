@@ -25,7 +25,7 @@ from jaxpectile._sorted import Sorted, sort_row
 from jaxpectile._stages import along
 from jaxpectile._start import around_the_root, guess
 from jaxpectile._tails import Level, Root, Variable, Wanted
-from jaxpectile._tiles import over_tiles, tiling_of
+from jaxpectile._tiles import FEWEST_TILES, over_tiles, shared_unequally, tiling_of
 
 FEWEST_POINTS_BY_LEVEL = 2**12  # on fewer, a loop for each level can cost more than the passes that it saves
 MOST_UNTILED_BYTES = 2**24  # up to this, tiles alone do not repay their time to compile
@@ -83,12 +83,13 @@ def root_in_turn(
         return plain_root(plan, wanted, level, sample, tables, start)
     point_bytes = _point_bytes(sample, levels, streams)
     by_level = streams and levels > 1 and points >= FEWEST_POINTS_BY_LEVEL
-    if not by_level and points * point_bytes <= MOST_UNTILED_BYTES:
+    uneven = streams and copies == 1 and shared_unequally(sample.values.shape)
+    if not (by_level or uneven) and points * point_bytes <= MOST_UNTILED_BYTES:
         return plain_root(plan, wanted, level, sample, tables, start)
 
     # XLA folds constant levels only where there are no tiles, which would change the last bits.
     level, after = lax.optimization_barrier(level), axes_left_after(sample, plan.axes_after)
-    tiling = tiling_of(sample.values.shape, copies * point_bytes, after)
+    tiling = tiling_of(sample.values.shape, copies * point_bytes, after, FEWEST_TILES if uneven else 1)
     if not (by_level or tiling):
         return plain_root(plan, wanted, level, sample, tables, start)
 

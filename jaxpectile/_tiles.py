@@ -20,6 +20,9 @@ FEWEST_TILES = 3
 FEWEST_ROWS = 2  # XLA compiles a lone row differently, which can change its last bits
 NARROWEST_TILE = 256  # of rows that lie side by side
 LINE = 16  # such rows come in an odd number of these, which fills vectors and spreads them over the cache
+# Beyond about this many rows XLA shares even the update of their states among threads, and gives it no
+# vectors unless the shares are equal. So most counts of threads divide the rows of a large tile.
+MOST_UNSHARED_ROWS, DIVISIBLE_ROWS = 2**13, 48
 
 
 class Tiling(NamedTuple):
@@ -28,8 +31,14 @@ class Tiling(NamedTuple):
     tiles: int  # the last ends with the batch, so it may overlap the one before
 
 
-def tiling_of(shape: Shape, point_bytes: int, axes_after: int) -> Tiling | None:
-    """Along the longest axis of a `Sample`'s batch that allows it.
+def shared_unequally(shape: Shape) -> bool:
+    """Whether 2, 4 or 8 threads would get unequal shares of a `Sample`'s rows, which lie along one axis."""
+    rows = math.prod(shape[:-1])
+    return rows > MOST_UNSHARED_ROWS and rows in shape[:-1] and rows % 8 != 0
+
+
+def tiling_of(shape: Shape, point_bytes: int, axes_after: int, least: int = 1) -> Tiling | None:
+    """Along the longest axis of a `Sample`'s batch that allows it, in `least` tiles or more.
 
     XLA shares each pass among all the cores, so a tile grows with them, as the cache does. Whether there are
     tiles does not depend on them, since that can change the last bits.
@@ -40,9 +49,11 @@ def tiling_of(shape: Shape, point_bytes: int, axes_after: int) -> Tiling | None:
         rows = max(-(-batch[axis] // pieces), FEWEST_ROWS)
         if axes_after and axis == len(batch) - 1:
             rows = (-(-rows // LINE) | 1) * LINE
+        elif rows > MOST_UNSHARED_ROWS:
+            rows += -rows % DIVISIBLE_ROWS
         return Tiling(axis, rows, -(-batch[axis] // rows))
 
-    pieces = -(-total // TILE_BYTES)
+    pieces = max(-(-total // TILE_BYTES), least)
     for axis in sorted(range(len(batch)), key=lambda axis: -batch[axis]):
         _, rows, tiles = cut(axis, pieces)
         too_narrow = axis >= len(batch) - axes_after and rows * math.prod(batch[axis + 1 :]) < NARROWEST_TILE

@@ -76,6 +76,22 @@ def test_tiles_cover_the_batch_and_fit_the_cache(monkeypatch):
     assert tiled > 100
 
 
+@pytest.mark.parametrize(("shape", "axis"), [((30_001, 5), 1), ((5, 30_001), 0)])
+def test_threads_get_equal_shares_of_an_odd_batch(monkeypatch, shape, axis):
+    tilings = []
+
+    def noted(function, tiling, *given):
+        tilings.append(tiling)
+        return _tiles.over_tiles(function, tiling, *given)
+
+    monkeypatch.setattr(_plain, "over_tiles", noted)
+    z = draw(*shape)
+    residuals = np.moveaxis(np.float64(z), axis, 0) - np.float64(streamed(z, 0.9, axis))
+    pulls = np.where(residuals > 0, 0.9, 0.1)
+    assert (abs((pulls * residuals).sum(0)) <= 1e-6 * pulls.sum(0) * abs(z).max(axis)).all()
+    assert [tiling.rows % 8 for tiling in tilings] == [0]
+
+
 @pytest.mark.parametrize(
     ("shape", "axis", "weights"),
     [
