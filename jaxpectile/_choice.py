@@ -32,7 +32,7 @@ class Crossings(NamedTuple):
 CROSSINGS = {
     (True, "float32"): Crossings(26, 33, 27, 34, 62, 900),
     (True, "float64"): Crossings(21, 32, 16, 14, 33, 600),
-    (True, "weighted"): Crossings(17, 20, 19, 38, 64, 5000),
+    (True, "weighted"): Crossings(17, 15, 19, 38, 64, 5000),
     (False, "float32"): Crossings(34, 82, 90, 110, 100, 12_000),
     (False, "float64"): Crossings(27, 60, 52, 58, 46, 12_000),
     (False, "weighted"): Crossings(50, 125, 135, 165, 190, 7000),

@@ -42,7 +42,7 @@ def _later_chains(partials: int, longest: int) -> list[int]:
     rest = _in_vectors(-(-partials // SECOND_CHAIN))
     if rest == 16 and partials <= 8 * STRETCHED_CHAIN:
         rest = 8
-    if rest == 4:  # an even chain makes the first stage fill vectors of 8
+    if partials <= 48:  # an even chain makes the first stage fill vectors of 8, or pairs of them
         return [2 * math.ceil(partials / (2 * rest)), rest]
     last = rest if rest <= LONGEST_LAST_CHAIN else _in_vectors(math.isqrt(rest))
     return [length for length in (-(-partials // rest), -(-rest // last), last) if length > 1]

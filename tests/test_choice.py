@@ -56,7 +56,7 @@ def test_a_program_for_a_gpu_sorts_beyond_the_limit(monkeypatch, shape, limit):
         ((3000, 49), np.float32, {}, (33, 76)),
         ((5,), np.float32, {}, (1, 1)),
         ((4000, 500), np.float64, {}, (16, 52)),
-        ((40, 349), np.float32, {"weights": np.ones(349)}, (15, 83)),
+        ((40, 349), np.float32, {"weights": np.ones(349)}, (11, 83)),
         ((40, 350), np.float32, {"weights": np.ones(350)}, (14, 90)),
         ((4000, 9), np.float32, {"weights": np.ones(9)}, (15, 42)),
         ((2**15,), np.float64, {"where": np.ones(2**15, bool)}, (43, 128)),
