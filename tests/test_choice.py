@@ -43,7 +43,9 @@ def test_a_program_for_a_gpu_sorts_beyond_the_limit(monkeypatch, shape, limit):
 @pytest.mark.parametrize(
     ("shape", "dtype", "options", "limits"),
     [
-        ((8000, 999), np.float32, {}, (33, 82)),
+        ((8000, 349), np.float32, {}, (33, 82)),
+        ((8000, 350), np.float32, {}, (27, 82)),
+        ((8000, 999), np.float32, {}, (27, 82)),
         ((8000, 1000), np.float32, {}, (27, 90)),
         ((100, 2**15), np.float32, {}, (34, 110)),
         ((7, 10**6), np.float32, {}, (34, 110)),
