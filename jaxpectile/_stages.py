@@ -42,7 +42,9 @@ def _later_chains(partials: int, longest: int) -> list[int]:
     rest = _in_vectors(-(-partials // SECOND_CHAIN))
     if rest == 16 and partials <= 8 * STRETCHED_CHAIN:
         rest = 8
-    if partials <= 48:  # an even chain makes the first stage fill vectors of 8, or pairs of them
+    # An even chain makes the first stage fill vectors of 8, and keeps it from a width of 40, at which a
+    # pass over overlapping halves takes half as long again (measured with AVX2).
+    if partials <= 48:
         return [2 * math.ceil(partials / (2 * rest)), rest]
     last = rest if rest <= LONGEST_LAST_CHAIN else _in_vectors(math.isqrt(rest))
     return [length for length in (-(-partials // rest), -(-rest // last), last) if length > 1]

@@ -40,22 +40,28 @@ def loops(function, z, platform="cpu"):
 
 
 @pytest.fixture
-def small_tiles(monkeypatch):
-    """Fails a test that used none."""
+def tilings(monkeypatch):
+    """Those that the test has used so far."""
     used = []
 
-    def noted(*given):
-        used.append(given)
-        return _tiles.over_tiles(*given)
+    def noted(function, tiling, *given):
+        used.append(tiling)
+        return _tiles.over_tiles(function, tiling, *given)
 
+    monkeypatch.setattr(_plain, "over_tiles", noted)
+    return used
+
+
+@pytest.fixture
+def small_tiles(monkeypatch, tilings):
+    """Fails a test that used none."""
     monkeypatch.setattr(_tiles, "TILE_BYTES", 1000)
     monkeypatch.setattr(_tiles, "CORES", 2)
     monkeypatch.setattr(_tiles, "NARROWEST_TILE", 4)
     monkeypatch.setattr(_plain, "FEWEST_POINTS_BY_LEVEL", 0)
     monkeypatch.setattr(_plain, "MOST_UNTILED_BYTES", 0)
-    monkeypatch.setattr(_plain, "over_tiles", noted)
     yield
-    assert used
+    assert tilings
 
 
 def test_tiles_cover_the_batch_and_fit_the_cache(monkeypatch):
@@ -77,14 +83,7 @@ def test_tiles_cover_the_batch_and_fit_the_cache(monkeypatch):
 
 
 @pytest.mark.parametrize(("shape", "axis"), [((30_001, 5), 1), ((5, 30_001), 0)])
-def test_threads_get_equal_shares_of_an_odd_batch(monkeypatch, shape, axis):
-    tilings = []
-
-    def noted(function, tiling, *given):
-        tilings.append(tiling)
-        return _tiles.over_tiles(function, tiling, *given)
-
-    monkeypatch.setattr(_plain, "over_tiles", noted)
+def test_threads_get_equal_shares_of_an_odd_batch(tilings, shape, axis):
     z = draw(*shape)
     residuals = np.moveaxis(np.float64(z), axis, 0) - np.float64(streamed(z, 0.9, axis))
     pulls = np.where(residuals > 0, 0.9, 0.1)
