@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, export, lax
 
-from jaxpectile._compiling import Terms, by_platform
+from jaxpectile._compiling import Terms
 from jaxpectile._keys import from_keys, sort_as_keys
-from jaxpectile._reduce import count_true, short_sums
+from jaxpectile._reduce import short_sums
 from jaxpectile._running import running_sums
 from jaxpectile._samples import Sample, Survey
 from jaxpectile._sorted import count_at_most, index_type, pick
@@ -15,12 +15,15 @@ from jaxpectile._stretch import Stretch
 from jaxpectile._tails import Level, Tails
 
 BLOCK = 16
-FEWEST_POINTS_FOR_A_LEVEL = 8
+# A block for each level takes more memory than full tables from 8 points a level down. Where one CPU
+# reads it only once, it is still much quicker.
+FEWEST_POINTS_FOR_A_LEVEL, FEWEST_FOR_ONE_READ = 8, 4
 
 
-def blocks_pay(size: int, levels: int) -> bool:
+def blocks_pay(size: int, levels: int, one_read_on_a_cpu: bool) -> bool:
     """Each level reads a block, where full tables take a few passes once."""
-    return not export.is_symbolic_dim(levels) and FEWEST_POINTS_FOR_A_LEVEL * levels <= size
+    fewest = FEWEST_FOR_ONE_READ if one_read_on_a_cpu else FEWEST_POINTS_FOR_A_LEVEL
+    return not export.is_symbolic_dim(levels) and fewest * levels <= size
 
 
 class Blocks(NamedTuple):
@@ -42,10 +45,10 @@ class Blocks(NamedTuple):
     def _block_at(self, x: Array) -> Array:
         return jnp.maximum(count_at_most(self.knots[:-1], x) - 1, 0)
 
-    def _inside(self, block: Array) -> tuple[Array, Array]:
-        """The points of a block, and their weights."""
-        weights = _ones(block, self.size, self.knots) if self.weights is None else pick(self.weights, block)
-        return from_keys(pick(self.keys, block)), weights
+    def _inside(self, block: Array) -> tuple[Array, Array | None]:
+        """The keys and any weights of a block. They are stored, as a CPU uses no vectors where it gathers."""
+        weights = None if self.weights is None else pick(self.weights, block)
+        return lax.optimization_barrier((pick(self.keys, block), weights))
 
     def _outside(self, block: Array) -> Stretch:
         """The points of all the other blocks."""
@@ -58,29 +61,25 @@ class Blocks(NamedTuple):
 
     def tails(self, x: Array) -> Tails:
         block, at = self._block_at(x), x[..., None]
-        return Tails(*map(jnp.add, self._outside(block).tails(x), _sums_around(at, at, self._inside(block))))
+        keys, weights = self._inside(block)
 
-    def around_the_root(self, block: Array, level: Level, on_cpu: bool | None) -> Stretch:
-        """Takes h at all the points of a block at once, and gives the gap in which its sign changes."""
-        outside, (own, masses) = self._outside(block), self._inside(block)
+        def terms(keys: Array, weights: Array) -> Terms:
+            points = from_keys(keys)
+            up, down = jnp.where(points > at, weights, 0), jnp.where(points > at, 0, weights)
+            return up * (points - at), down * (at - points), up, down
 
-        def pulls(points: Array, weights: Array) -> Terms:
-            residuals = points - own[:, None]
-            # The level comes last, as its product with a weight alone could underflow.
-            return (jnp.where(residuals > 0, level.alpha, level.complement) * (weights * residuals),)
+        inner = short_sums(terms, (keys, _ones(block, self.size, x) if weights is None else weights))
+        return Tails(*map(jnp.add, self._outside(block).tails(x), inner))
 
-        (inner,) = by_platform(
-            on_cpu,
-            own[None],
-            masses[None],
-            cpu=lambda *block: short_sums(pulls, block),
-            default=lambda *block: (pulls(*block)[0].sum(-1),),  # a GPU would store the quarters
-        )
-        after = BLOCK * block + jnp.maximum(count_true(level.balance(outside.tails(own)) + inner > 0), 1)
-        keys = self.keys.ravel()
-        left, right = (from_keys(pick(keys, i)) for i in (after - 1, jnp.minimum(after, keys.size - 1)))
-        rest = outside.tails(right).upper, outside.tails(left).lower, outside.above, outside.below
-        return Stretch(left, right, *map(jnp.add, rest, _sums_around(left, right, (own, masses))))
+    def around_the_root(self, block: Array, level: Level) -> Stretch:
+        """The gap of a block in which h changes its sign."""
+        outside, (keys, masses) = lax.optimization_barrier(self._outside(block)), self._inside(block)
+        if masses is None:  # XLA would store `_ones` for this many readers
+            present = self.size - BLOCK * block
+            weights = tuple((present > place).astype(self.knots.dtype) for place in range(BLOCK))
+        else:
+            weights = jnp.unstack(masses)
+        return outside.narrowed(tuple(map(from_keys, jnp.unstack(keys))), weights, level)
 
     def interval(self, x: Array) -> tuple[Array, Array]:
         block, at = self._block_at(x), x[..., None]
@@ -88,16 +87,6 @@ class Blocks(NamedTuple):
             [from_keys(pick(self.keys, block)), pick(self.knots, block + 1)[..., None]], -1
         )
         return jnp.where(near <= at, near, -jnp.inf).max(-1), jnp.where(near > at, near, jnp.inf).min(-1)
-
-
-def _sums_around(left: Array, right: Array, block: Terms) -> Terms:
-    """The upper tail at `right`, the lower at `left`, and their weights. No point lies between the two."""
-
-    def terms(points: Array, weights: Array) -> Terms:
-        up, down = jnp.where(points > left, weights, 0), jnp.where(points > left, 0, weights)
-        return up * (points - right), down * (left - points), up, down
-
-    return short_sums(terms, block)
 
 
 def _ones(block: Array, size: Array | int, model: Array) -> Array:

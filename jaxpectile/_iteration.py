@@ -26,6 +26,7 @@ MAX_COUNT = 2**30
 class Tolerance(NamedTuple):
     """Reasons for ψ to end sooner than it must on a sample."""
 
+    straight: bool = False  # where h is one line, a step is exact unless it is long
     smooth: bool = False  # with a density, the error after a step is about its square
     noise: int = 0  # roundings that the tails may be off, as special functions are; ψ would cycle within them
 
@@ -132,8 +133,8 @@ def two_sided(
         # came from close by.
         crossed = before.descending & ~descending
         straight = length * abs(last.slope / slope - 1) <= eps * (abs(x) + spread * (slope / last.slope))
-        straight &= 4 * length <= abs(x + step) + spread
-        exact = (length <= negligible * spread) | (crossed & straight) | (~descending & (x + step == x))
+        straight = (tolerance.straight or crossed & straight) & (4 * length <= abs(x + step) + spread)
+        exact = (length <= negligible * spread) | straight | (~descending & (x + step == x))
         if tolerance.noise:
             exact |= crossed & (length <= tolerance.noise * rounding)
         done = active & (exact | (crossed & before.short))

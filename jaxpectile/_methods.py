@@ -83,7 +83,15 @@ class Search(Equation):
         *batch, length = sample.values.shape
 
         def plain(method: str, on_cpu: bool | None = None) -> Root:
-            plan = Plan(method, self.max_steps, self.counts_steps, self.axis_names, self.axes_after, on_cpu)
+            plan = Plan(
+                method,
+                self.max_steps,
+                self.counts_steps,
+                self.axis_names,
+                self.axes_after,
+                self.in_turn,
+                on_cpu,
+            )
             if self.in_turn:
                 return root_in_turn(plan, copies, wanted, level, sample, tables, start)
             return plain_root(plan, wanted, level, sample, tables, start)

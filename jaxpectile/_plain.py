@@ -9,7 +9,7 @@ from jax import Array, export, lax
 
 from jaxpectile._blocks import BLOCK, Blocks, blocks_pay, sort_in_blocks
 from jaxpectile._compiling import flat, nested
-from jaxpectile._iteration import iterate, with_slope
+from jaxpectile._iteration import Tolerance, iterate, with_slope
 from jaxpectile._samples import (
     AxisNames,
     Pooled,
@@ -24,6 +24,7 @@ from jaxpectile._samples import (
 from jaxpectile._sorted import Sorted, sort_row
 from jaxpectile._stages import along
 from jaxpectile._start import around_the_root, guess
+from jaxpectile._stretch import Stretch
 from jaxpectile._tails import Level, Root, Variable, Wanted
 from jaxpectile._tiles import FEWEST_TILES, over_tiles, shared_unequally, tiling_of
 
@@ -34,14 +35,18 @@ FLOATS_OF_FULL_TABLES = 3, 6  # for each point, and for each level
 
 @dataclass(frozen=True)
 class Plan:
-    """How to run one plain method. The first five are as in a `Search`."""
+    """How to run one plain method. The first six are as in a `Search`."""
 
     method: str
     max_steps: int | None
     counts_steps: bool
     axis_names: AxisNames
     axes_after: int
+    in_turn: bool
     on_cpu: bool | None = None  # see `by_platform`; if true, streamed levels take turns
+
+    def keeps_blocks(self, length: int, levels: int) -> bool:
+        return blocks_pay(length, levels, self.in_turn and self.on_cpu is not False and not self.counts_steps)
 
 
 def plain_root(
@@ -81,7 +86,7 @@ def root_in_turn(
     streams, levels, points = plan.method == "streaming", level.alpha.size, copies * sample.values.size
     if export.is_symbolic_dim(points * levels) or not (streams or tables is None):
         return plain_root(plan, wanted, level, sample, tables, start)
-    point_bytes = _point_bytes(sample, levels, streams)
+    point_bytes = _point_bytes(plan, sample, levels)
     by_level = streams and levels > 1 and points >= FEWEST_POINTS_BY_LEVEL
     uneven = streams and copies == 1 and shared_unequally(sample.values.shape)
     if not (by_level or uneven) and points * point_bytes <= MOST_UNTILED_BYTES:
@@ -100,12 +105,14 @@ def root_in_turn(
     return lax.platform_dependent(cpu=lambda: cpu(*problem), default=lambda: default(*problem))
 
 
-def _point_bytes(sample: Sample, levels: int, streams: bool) -> int:
+def _point_bytes(plan: Plan, sample: Sample, levels: int) -> int:
     """About how much memory a method works on at once, for each point."""
     arrays, length, size = len(sample.arrays), max(sample.values.shape[-1], 1), sample.values.dtype.itemsize
-    if streams:
+    if plan.method == "streaming":
         return arrays * size
-    of_a_point, of_a_level = (0, BLOCK * arrays) if blocks_pay(length, levels) else FLOATS_OF_FULL_TABLES
+    of_a_point, of_a_level = (
+        (0, BLOCK * arrays) if plan.keeps_blocks(length, levels) else FLOATS_OF_FULL_TABLES
+    )
     return (arrays + of_a_point) * size + of_a_level * size * levels // length
 
 
@@ -122,16 +129,15 @@ def _solve_rows(
     part: Unsorted | Sorted | Blocks
     if streams:
         part = Unsorted(row.as_stored(after), scale, survey.weight_scale, after, plan.on_cpu)
-    elif tables is None and blocks_pay(row.values.size, level.alpha.size):
+    elif tables is None and plan.keeps_blocks(row.values.size, level.alpha.size):
         part = sort_in_blocks(row, survey, plan.on_cpu)
     else:
         part = tables or sort_row(row, survey, on_cpu=plan.on_cpu)
 
     @flat
     def solve(variable: Variable, level: Level, x: Array) -> Root:
-        return iterate(
-            method, variable, level, x, survey.regular & level.interior, plan.max_steps, points + 1
-        )
+        active, tolerance = survey.regular & level.interior, Tolerance(straight=isinstance(variable, Stretch))
+        return iterate(method, variable, level, x, active, plan.max_steps, points + 1, tolerance)
 
     if isinstance(part, Unsorted) or plan.counts_steps or names:
         solve_whole = functools.partial(solve, Pooled(part, names))

@@ -61,6 +61,4 @@ def around_the_root(table: Sorted | Blocks, level: Level, on_cpu: bool | None) -
     few = size <= MOST_COUNTED_KNOTS
     count = by_platform(on_cpu, cpu=counted, default=bisected) if few else bisected()
     count = jnp.clip(count, 1, max(size - 1, 1))
-    return (
-        table.stretch(count) if isinstance(table, Sorted) else table.around_the_root(count - 1, level, on_cpu)
-    )
+    return table.stretch(count) if isinstance(table, Sorted) else table.around_the_root(count - 1, level)

@@ -1,11 +1,13 @@
 """A sorted row between two of its points, as a variable whose tails need no search."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxpectile._tails import Tails
+from jaxpectile._compiling import Terms, each, in_one_kernel
+from jaxpectile._tails import Level, Tails
 
 
 class Stretch(NamedTuple):
@@ -28,3 +30,29 @@ class Stretch(NamedTuple):
 
     def interval(self, x: Array) -> tuple[Array, Array]:
         return jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
+
+    def narrowed(self, points: Terms, weights: Terms, level: Level) -> "Stretch":
+        """Takes in a power of two of sorted points from `left` on, and gives the gap that holds the root.
+
+        Each point is an array of its own, so that a CPU bisects in one kernel, with levels in its vectors.
+        """
+        stretch = self
+        while half := len(points) // 2:
+            middle, outer = points[half], stretch.tails(points[half])
+            pulls = tuple(
+                lax.mul(weight, lax.sub(point, middle)) for point, weight in zip(points, weights, strict=True)
+            )
+            upper, lower = outer.upper + _total(pulls[half:]), outer.lower - _total(pulls[:half])
+            later = stretch._replace(left=middle, lower=lower, below=stretch.below + _total(weights[:half]))
+            earlier = stretch._replace(
+                right=middle, upper=upper, above=stretch.above + _total(weights[half:])
+            )
+            choose = each(functools.partial(lax.select, level.alpha * upper > level.complement * lower))
+            stretch = Stretch(*choose(later, earlier))
+            points, weights = (choose(both[half:], both[:half]) for both in (points, weights))
+        return Stretch(*in_one_kernel(*stretch._replace(below=stretch.below + weights[0])))
+
+
+def _total(terms: Terms) -> Array:
+    half = len(terms) // 2
+    return lax.add(_total(terms[:half]), _total(terms[half:])) if half else terms[0]

@@ -43,7 +43,7 @@ def test_roots_on_and_beside_the_knots(size, in_blocks, weighted):
     lower, upper = np.maximum(-residuals, 0) @ masses, np.maximum(residuals, 0) @ masses
     levels = np.outer(lower, [1 - 1e-7, 1, 1 + 1e-7])
     levels = np.clip(levels / (levels + upper[:, None]), 1e-12, 1 - 1e-9).ravel()
-    assert blocks_pay(size, levels.size) == in_blocks
+    assert blocks_pay(size, levels.size, True) == blocks_pay(size, levels.size, False) == in_blocks
     assert ((size / BLOCK if in_blocks else size) < MOST_COUNTED_KNOTS) == weighted
     found = jxp.expectile(
         rng.permutation(values) if not weighted else values, levels, weights=weights, method="two_sided"
@@ -59,3 +59,18 @@ def test_a_tie_at_zero_is_met_exactly(repeats):
     values, gradients = jax.vmap(solve)(np.stack([row, -row]), np.float32([0.75, 0.25]))
     assert_array_equal(values, 0)
     assert_allclose(gradients, np.tile([1, 2, 3], (2, repeats)) / (6 * repeats), rtol=1e-6)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_root_in_each_gap_of_a_block_and_of_a_padded_one(weighted):
+    size, rng = 2 * BLOCK - 3, np.random.default_rng(1)
+    values = np.float32(np.sort(rng.standard_t(1, size)))
+    weights = np.float32(rng.lognormal(0, 3, size)) if weighted else None
+    residuals = values - np.float64(values[:-1] + np.diff(values) / 3)[:, None]
+    masses = weights if weighted else np.ones(size)
+    levels = (np.maximum(-residuals, 0) @ masses) / (abs(residuals) @ masses)
+    assert blocks_pay(size, 7, True) and not blocks_pay(size, 7, False)
+    for seven in levels.reshape(-1, 7):
+        found = jxp.expectile(values, seven, weights=weights, method="two_sided")
+        assert Exact(values, weights).worst(found, seven) <= 8
