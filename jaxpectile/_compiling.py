@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -48,6 +49,15 @@ def by_platform(
     if on_cpu is None:
         return lax.platform_dependent(*operands, cpu=cpu, default=default)
     return (cpu if on_cpu else default)(*operands)
+
+
+def stored_if(always: Array | bool, compute: Callable[[], Any]) -> Any:
+    """`compute()`, kept out of the kernels that read it by a condition that XLA cannot see is true.
+
+    A pass that took in a slice or a padding would get no vectors, and JAX 0.10 fuses those even across an
+    optimization barrier.
+    """
+    return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, compute()))
 
 
 def each(operation: Callable[[Array, Array], Array]) -> Combine:

@@ -10,6 +10,7 @@ from jax import Array, export, lax
 from jaxpectile._blocks import BLOCK, Blocks, blocks_pay, sort_in_blocks
 from jaxpectile._compiling import flat, nested
 from jaxpectile._iteration import Tolerance, iterate, with_slope
+from jaxpectile._lanes import ends_in_a_short_axis, over_one_axis, over_padded_rows, shared_unequally
 from jaxpectile._samples import (
     AxisNames,
     Pooled,
@@ -26,7 +27,7 @@ from jaxpectile._stages import along
 from jaxpectile._start import around_the_root, guess
 from jaxpectile._stretch import Stretch
 from jaxpectile._tails import Level, Root, Variable, Wanted
-from jaxpectile._tiles import FEWEST_TILES, over_tiles, shared_unequally, tiling_of
+from jaxpectile._tiles import over_tiles, tiling_of
 
 FEWEST_POINTS_BY_LEVEL = 2**12  # on fewer, a loop for each level can cost more than the passes that it saves
 MOST_UNTILED_BYTES = 2**24  # up to this, tiles alone do not repay their time to compile
@@ -88,17 +89,19 @@ def root_in_turn(
         return plain_root(plan, wanted, level, sample, tables, start)
     point_bytes = _point_bytes(plan, sample, levels)
     by_level = streams and levels > 1 and points >= FEWEST_POINTS_BY_LEVEL
-    uneven = streams and copies == 1 and shared_unequally(sample.values.shape)
-    if not (by_level or uneven) and points * point_bytes <= MOST_UNTILED_BYTES:
-        return plain_root(plan, wanted, level, sample, tables, start)
-
-    # XLA folds constant levels only where there are no tiles, which would change the last bits.
-    level, after = lax.optimization_barrier(level), axes_left_after(sample, plan.axes_after)
-    tiling = tiling_of(sample.values.shape, copies * point_bytes, after, FEWEST_TILES if uneven else 1)
+    after, large = axes_left_after(sample, plan.axes_after), points * point_bytes > MOST_UNTILED_BYTES
+    tiling = tiling_of(sample.values.shape, copies * point_bytes, after) if by_level or large else None
+    if streams and copies == 1:
+        again = functools.partial(root_in_turn, replace(plan, axes_after=after), copies, wanted, level)
+        if not after and tables is None and start is None and ends_in_a_short_axis(sample):
+            return over_one_axis(lambda rows: again(rows, None, None), sample)
+        if not tiling and shared_unequally(sample.values.shape):
+            return over_padded_rows(again, after, sample, tables, start)
     if not (by_level or tiling):
         return plain_root(plan, wanted, level, sample, tables, start)
 
-    problem = level, sample, tables, start
+    # XLA folds constant levels only where there are no tiles, which would change the last bits.
+    problem = lax.optimization_barrier(level), sample, tables, start
     cpu, default = (functools.partial(plain_root, replace(plan, on_cpu=on), wanted) for on in (True, False))
     if tiling:
         cpu = functools.partial(over_tiles, cpu, tiling, after)

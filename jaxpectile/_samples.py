@@ -1,7 +1,7 @@
 """A sample as a variable: its survey, and its tails as it lies or spread over devices."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -36,6 +36,15 @@ class Sample(NamedTuple):
     def as_stored(self, axes_after: int) -> Terms:
         """The arrays with their points back where the caller had them, which cancels the transposition."""
         return tuple(jnp.moveaxis(array, -1, -1 - axes_after) for array in self.arrays)
+
+    @classmethod
+    def from_stored(cls, arrays: Sequence[Array], axes_after: int) -> "Sample":
+        values, *weights = (jnp.moveaxis(array, -1 - axes_after, -1) for array in arrays)
+        return cls(values, weights[0] if weights else None)
+
+    def stored_axis(self, axis: int, axes_after: int) -> int:
+        """Where `as_stored` puts an axis of the batch."""
+        return axis + (axis >= self.values.ndim - 1 - axes_after)
 
 
 def axes_left_after(sample: Sample, axes_after: int) -> int:

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpectile._arguments import Shape
-from jaxpectile._compiling import nested
+from jaxpectile._compiling import nested, stored_if
+from jaxpectile._lanes import DIVISIBLE_ROWS, MOST_UNSHARED_ROWS
 from jaxpectile._samples import Sample
 
 TILE_BYTES = 2**22  # for two cores
@@ -20,9 +21,6 @@ FEWEST_TILES = 3
 FEWEST_ROWS = 2  # XLA compiles a lone row differently, which can change its last bits
 NARROWEST_TILE = 256  # of rows that lie side by side
 LINE = 16  # such rows come in an odd number of these, which fills vectors and spreads them over the cache
-# Beyond about this many rows XLA shares even the update of their states among threads, and gives it no
-# vectors unless the shares are equal. So most counts of threads divide the rows of a large tile.
-MOST_UNSHARED_ROWS, DIVISIBLE_ROWS = 2**13, 48
 
 
 class Tiling(NamedTuple):
@@ -31,14 +29,8 @@ class Tiling(NamedTuple):
     tiles: int  # the last ends with the batch, so it may overlap the one before
 
 
-def shared_unequally(shape: Shape) -> bool:
-    """Whether 2, 4 or 8 threads would get unequal shares of a `Sample`'s rows, which lie along one axis."""
-    rows = math.prod(shape[:-1])
-    return rows > MOST_UNSHARED_ROWS and rows in shape[:-1] and rows % 8 != 0
-
-
-def tiling_of(shape: Shape, point_bytes: int, axes_after: int, least: int = 1) -> Tiling | None:
-    """Along the longest axis of a `Sample`'s batch that allows it, in `least` tiles or more.
+def tiling_of(shape: Shape, point_bytes: int, axes_after: int) -> Tiling | None:
+    """Along the longest axis of a `Sample`'s batch that allows it.
 
     XLA shares each pass among all the cores, so a tile grows with them, as the cache does. Whether there are
     tiles does not depend on them, since that can change the last bits.
@@ -53,7 +45,7 @@ def tiling_of(shape: Shape, point_bytes: int, axes_after: int, least: int = 1) -
             rows += -rows % DIVISIBLE_ROWS
         return Tiling(axis, rows, -(-batch[axis] // rows))
 
-    pieces = max(-(-total // TILE_BYTES), least)
+    pieces = max(-(-total // TILE_BYTES), 1)
     for axis in sorted(range(len(batch)), key=lambda axis: -batch[axis]):
         _, rows, tiles = cut(axis, pieces)
         too_narrow = axis >= len(batch) - axes_after and rows * math.prod(batch[axis + 1 :]) < NARROWEST_TILE
@@ -68,23 +60,18 @@ def over_tiles(
 ) -> Any:
     """`function(shared, sample, *per_row)`, a tile at a time. Its results begin with the batch's axes."""
     axis, rows, count = tiling
-    *batch, _ = sample.values.shape
+    batch = sample.values.shape[:-1]
     # Cut from the arrays as they are stored, or XLA would first transpose them whole.
-    stored, stored_axis = sample.as_stored(axes_after), axis + (axis >= len(batch) - axes_after)
+    stored, stored_axis = sample.as_stored(axes_after), sample.stored_axis(axis, axes_after)
 
     def solve(first: Array) -> Any:
         def cut(array: Array, axis: int) -> Array:
             return array if array.shape[axis] == 1 else lax.dynamic_slice_in_dim(array, first, rows, axis)
 
-        def copies() -> tuple[Any, list[Array]]:
-            return shared, [cut(array, stored_axis) for array in stored]
-
-        # The condition always holds. It makes XLA store the tile: a pass that took in the slice would get
-        # no vectors, and JAX 0.10 does that even across an optimization barrier. It also hides that
-        # `shared` is the same at each turn, or each term of it would be compiled as a kernel of its own.
-        own, arrays = lax.cond(first >= 0, copies, lambda: jax.tree.map(jnp.zeros_like, copies()))
-        values, *weights = (jnp.moveaxis(array, -1 - axes_after, -1) for array in arrays)
-        tile = Sample(values, weights[0] if weights else None)
+        # This also hides that `shared` is the same at each turn, or each term of it would be compiled as a
+        # kernel of its own.
+        own, arrays = stored_if(first >= 0, lambda: (shared, [cut(array, stored_axis) for array in stored]))
+        tile = Sample.from_stored(arrays, axes_after)
         return function(own, tile, *jax.tree.map(lambda array: cut(array, axis), per_row))
 
     def joined(tiles: Array) -> Array:

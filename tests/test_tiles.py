@@ -82,13 +82,47 @@ def test_tiles_cover_the_batch_and_fit_the_cache(monkeypatch):
     assert tiled > 100
 
 
-@pytest.mark.parametrize(("shape", "axis"), [((30_001, 5), 1), ((5, 30_001), 0)])
-def test_threads_get_equal_shares_of_an_odd_batch(tilings, shape, axis):
-    z = draw(*shape)
-    residuals = np.moveaxis(np.float64(z), axis, 0) - np.float64(streamed(z, 0.9, axis))
-    pulls = np.where(residuals > 0, 0.9, 0.1)
-    assert (abs((pulls * residuals).sum(0)) <= 1e-6 * pulls.sum(0) * abs(z).max(axis)).all()
-    assert [tiling.rows % 8 for tiling in tilings] == [0]
+@pytest.fixture
+def solved_shapes(monkeypatch):
+    """Those of the samples that have reached a method so far."""
+    shapes, solve = set(), _plain.plain_root
+
+    def noted(plan, wanted, level, sample, *rest):
+        if plan.on_cpu is not False:
+            shapes.add(sample.values.shape)
+        return solve(plan, wanted, level, sample, *rest)
+
+    monkeypatch.setattr(_plain, "plain_root", noted)
+    return shapes
+
+
+@pytest.mark.parametrize(
+    ("shape", "axis", "weights", "levels", "solved"),
+    [
+        ((601, 5), 1, None, 1, (624, 5)),
+        ((5, 601), 0, (5, 1), 3, (624, 5)),
+        ((1, 5, 601), 1, (1, 5, 601), 1, (1, 624, 5)),
+        ((200, 3, 5), 2, (1, 1, 5), 1, (600, 5)),
+        ((201, 5, 3), 1, (201, 5, 3), 3, (624, 5)),
+        ((201, 3, 5), 2, (1, 3, 5), 1, (201, 3, 5)),
+        ((12_001, 200), 1, None, 3, (4032, 200)),
+    ],
+)
+def test_short_rows_fill_the_vectors_of_each_thread(solved_shapes, shape, axis, weights, levels, solved):
+    z, weights = draw(*shape), weights and abs(draw(*weights, seed=1))
+    for alpha, root in zip(LEVELS, streamed(z, LEVELS[:levels], axis, weights=weights), strict=False):
+        residuals = z - np.expand_dims(np.float64(root), axis)
+        pulls = np.where(residuals > 0, alpha, 1 - alpha) * (1 if weights is None else weights)
+        assert (abs((pulls * residuals).sum(axis)) <= 1e-6 * pulls.sum(axis) * abs(z).max(axis)).all()
+    assert solved_shapes == {solved}
+
+
+def test_padded_rows_keep_their_starts_and_their_tables(solved_shapes):
+    z, starts = draw(603, 6), draw(3, 603, seed=1)
+    found = jxp.solve(jxp.SortedSample(z, axis=1), LEVELS, x0=starts, max_steps=1, method="streaming")
+    assert solved_shapes == {(624, 6)}
+    pulls = np.where(z > starts[..., None], LEVELS[:, None, None], 1 - LEVELS[:, None, None])
+    assert_allclose(found.value, (pulls * z).sum(-1) / pulls.sum(-1), atol=1e-5)
 
 
 @pytest.mark.parametrize(
