@@ -15,7 +15,6 @@ QUICK_SORT = jax.__version_info__ >= (0, 11, 2)
 LONGEST_TINY_ROW, FEWEST_UNSORTED_ROWS = 4, 16
 LONGEST_VERY_SHORT_ROW = 48
 CHEAPLY_STREAMED_ROW_BYTES = 64  # up to this, twice as many levels stream
-MIDDLING_ROW = 350  # from here a sort costs a point as little as in a long row
 LONG_ROW, VERY_LONG_ROW = {"float32": 1000, "float64": 500, "weighted": 350}, 2**15
 
 
@@ -31,12 +30,12 @@ class Crossings(NamedTuple):
 
 
 CROSSINGS = {
-    (True, "float32"): Crossings(26, 33, 27, 34, 62, 900),
-    (True, "float64"): Crossings(21, 26, 16, 14, 33, 600),
-    (True, "weighted"): Crossings(17, 15, 19, 38, 64, 5000),
-    (False, "float32"): Crossings(34, 82, 90, 110, 100, 12_000),
-    (False, "float64"): Crossings(27, 60, 52, 58, 46, 12_000),
-    (False, "weighted"): Crossings(50, 125, 135, 165, 190, 7000),
+    (True, "float32"): Crossings(17, 19, 23, 25, 62, 900),
+    (True, "float64"): Crossings(13, 15, 14, 13, 32, 600),
+    (True, "weighted"): Crossings(13, 12, 17, 28, 62, 5000),
+    (False, "float32"): Crossings(30, 46, 85, 110, 100, 18_000),
+    (False, "float64"): Crossings(18, 32, 46, 58, 46, 12_000),
+    (False, "weighted"): Crossings(32, 70, 120, 200, 210, 7000),
 }
 # From about this many bytes each pass waits for memory, and a sort hardly does, unless the rows fit in tiles.
 CACHED_BYTES, TILED_ROW_BYTES = 24e6, 4e6
@@ -64,8 +63,7 @@ def cpu_limit(rows: int, length: int, kind: str, tiles: bool = True, one_pass: b
     if length <= LONGEST_VERY_SHORT_ROW and not one_pass:
         in_cache = measured.very_short_rows * (2 if length * point_bytes <= CHEAPLY_STREAMED_ROW_BYTES else 1)
     elif length < LONG_ROW[kind]:
-        middling = length >= MIDDLING_ROW and rows > 1 and not one_pass
-        in_cache = min(measured.short_rows, measured.long_rows) if middling else measured.short_rows
+        in_cache = measured.short_rows * (2 if one_pass else 1)  # its full tables cost short rows more
     elif rows == 1:
         in_cache, overhead = measured.one_long_row, max(overhead, LEAST_OVERHEAD_OF_ONE_LONG_ROW)
     elif length < VERY_LONG_ROW:
