@@ -30,9 +30,9 @@ class Crossings(NamedTuple):
 
 
 CROSSINGS = {
-    (True, "float32"): Crossings(17, 19, 23, 25, 62, 900),
+    (True, "float32"): Crossings(17, 19, 23, 25, 66, 900),
     (True, "float64"): Crossings(13, 15, 14, 13, 32, 600),
-    (True, "weighted"): Crossings(13, 12, 17, 28, 62, 5000),
+    (True, "weighted"): Crossings(13, 12, 17, 28, 60, 5000),
     (False, "float32"): Crossings(30, 46, 85, 110, 100, 18_000),
     (False, "float64"): Crossings(18, 32, 46, 58, 46, 12_000),
     (False, "weighted"): Crossings(32, 70, 120, 200, 210, 7000),

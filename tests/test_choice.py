@@ -48,7 +48,7 @@ def test_a_program_for_a_gpu_sorts_beyond_the_limit(monkeypatch, shape, limit):
         ((100, 2**15), np.float32, {}, (25, 109)),
         ((7, 10**6), np.float32, {}, (25, 110)),
         ((7, 10**6 + 1), np.float32, {}, (15, 66)),
-        ((2**20,), np.float16, {}, (61, 98)),
+        ((2**20,), np.float16, {}, (65, 98)),
         ((500,), np.float32, {}, (7, 1)),
         ((3000, 16), np.float32, {}, (33, 44)),
         ((3000, 17), np.float32, {}, (17, 22)),
@@ -59,7 +59,7 @@ def test_a_program_for_a_gpu_sorts_beyond_the_limit(monkeypatch, shape, limit):
         ((40, 349), np.float32, {"weights": np.ones(349)}, (9, 47)),
         ((40, 350), np.float32, {"weights": np.ones(350)}, (13, 80)),
         ((4000, 9), np.float32, {"weights": np.ones(9)}, (11, 27)),
-        ((2**15,), np.float64, {"where": np.ones(2**15, bool)}, (42, 141)),
+        ((2**15,), np.float64, {"where": np.ones(2**15, bool)}, (40, 141)),
     ],
 )
 def test_the_limits_of_a_cpu_follow_its_sort(x64, no_kernel, monkeypatch, shape, dtype, options, limits):
