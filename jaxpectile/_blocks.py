@@ -15,8 +15,8 @@ from jaxpectile._stretch import Stretch
 from jaxpectile._tails import Level, Tails
 
 BLOCK = 16
-# A block for each level takes more memory than full tables from 8 points a level down. Where one CPU
-# reads it only once, it is still much quicker.
+# Below 8 points a level, a block for each level takes more memory than full tables. Where one CPU reads
+# it only once, it is still much quicker.
 FEWEST_POINTS_FOR_A_LEVEL, FEWEST_FOR_ONE_READ = 8, 4
 
 

@@ -63,7 +63,7 @@ def cpu_limit(rows: int, length: int, kind: str, tiles: bool = True, one_pass: b
     if length <= LONGEST_VERY_SHORT_ROW and not one_pass:
         in_cache = measured.very_short_rows * (2 if length * point_bytes <= CHEAPLY_STREAMED_ROW_BYTES else 1)
     elif length < LONG_ROW[kind]:
-        in_cache = measured.short_rows * (2 if one_pass else 1)  # its full tables cost short rows more
+        in_cache = measured.short_rows * (2 if one_pass else 1)  # sorting them costs that function more
     elif rows == 1:
         in_cache, overhead = measured.one_long_row, max(overhead, LEAST_OVERHEAD_OF_ONE_LONG_ROW)
     elif length < VERY_LONG_ROW:

@@ -132,9 +132,9 @@ def two_sided(
         # too short to bring much rounding along. If a point bends h, x itself is good, provided that it
         # came from close by.
         crossed = before.descending & ~descending
-        straight = length * abs(last.slope / slope - 1) <= eps * (abs(x) + spread * (slope / last.slope))
-        straight = (tolerance.straight or crossed & straight) & (4 * length <= abs(x + step) + spread)
-        exact = (length <= negligible * spread) | straight | (~descending & (x + step == x))
+        unbent = length * abs(last.slope / slope - 1) <= eps * (abs(x) + spread * (slope / last.slope))
+        lands = (tolerance.straight or (crossed & unbent)) & (4 * length <= abs(x + step) + spread)
+        exact = (length <= negligible * spread) | lands | (~descending & (x + step == x))
         if tolerance.noise:
             exact |= crossed & (length <= tolerance.noise * rounding)
         done = active & (exact | (crossed & before.short))

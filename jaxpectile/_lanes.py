@@ -24,7 +24,7 @@ SHORTEST_AXIS_IN_VECTORS = 16
 
 
 def ends_in_a_short_axis(sample: Sample) -> bool:
-    """Whether a large batch of short rows does, and can be flattened with no copy of its weights."""
+    """Only for a large batch of short rows, whose weights can be flattened with no copy."""
     *batch, length = sample.values.shape
     axes, rows = [size for size in batch if size > 1], math.prod(batch)
     return (
@@ -51,17 +51,19 @@ def over_one_axis(function: Callable[[Sample], Any], sample: Sample) -> Any:
     return jax.tree.map(lambda field: field.reshape(sample.values.shape[:-1] + field.shape[1:]), found)
 
 
-def over_padded_rows(function: Callable[..., Any], axes_after: int, sample: Sample, *per_row: Any) -> Any:
-    """`function(sample, *per_row)` with further rows of zeros, whose results are dropped."""
+def over_padded_rows(
+    function: Callable[..., Any], axes_after: int, shared: Any, sample: Sample, *per_row: Any
+) -> Any:
+    """`function(shared, sample, *per_row)` with the last row repeated. Zeros would trip `checkify`."""
     batch = sample.values.shape[:-1]
     axis, rows = int(np.argmax(batch)), max(batch)
 
     def padded(array: Array, axis: int) -> Array:
         widths = [(0, -rows % DIVISIBLE_ROWS if own == axis else 0) for own in range(array.ndim)]
-        return array if array.shape[axis] == 1 else jnp.pad(array, widths)
+        return array if array.shape[axis] == 1 else jnp.pad(array, widths, mode="edge")
 
     arrays, stored_axis = sample.as_stored(axes_after), sample.stored_axis(axis, axes_after)
     copies = stored_if(lax.optimization_barrier(True), lambda: [padded(one, stored_axis) for one in arrays])
     per_row = jax.tree.map(lambda array: padded(array, axis), per_row)
-    found = function(Sample.from_stored(copies, axes_after), *per_row)
+    found = function(shared, Sample.from_stored(copies, axes_after), *per_row)
     return jax.tree.map(lambda field: lax.slice_in_dim(field, 0, rows, axis=axis), found)

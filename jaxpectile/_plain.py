@@ -36,18 +36,19 @@ FLOATS_OF_FULL_TABLES = 3, 6  # for each point, and for each level
 
 @dataclass(frozen=True)
 class Plan:
-    """How to run one plain method. The first six are as in a `Search`."""
+    """How to run one plain method. The first five are as in a `Search`."""
 
     method: str
     max_steps: int | None
     counts_steps: bool
     axis_names: AxisNames
     axes_after: int
-    in_turn: bool
+    in_turn: bool  # traced for one CPU device
     on_cpu: bool | None = None  # see `by_platform`; if true, streamed levels take turns
 
     def keeps_blocks(self, length: int, levels: int) -> bool:
-        return blocks_pay(length, levels, self.in_turn and self.on_cpu is not False and not self.counts_steps)
+        for_a_cpu = self.in_turn if self.on_cpu is None else self.on_cpu
+        return blocks_pay(length, levels, one_read_on_a_cpu=for_a_cpu and not self.counts_steps)
 
 
 def plain_root(
@@ -91,13 +92,12 @@ def root_in_turn(
     by_level = streams and levels > 1 and points >= FEWEST_POINTS_BY_LEVEL
     after, large = axes_left_after(sample, plan.axes_after), points * point_bytes > MOST_UNTILED_BYTES
     tiling = tiling_of(sample.values.shape, copies * point_bytes, after) if by_level or large else None
-    if streams and copies == 1:
-        again = functools.partial(root_in_turn, replace(plan, axes_after=after), copies, wanted, level)
-        if not after and tables is None and start is None and ends_in_a_short_axis(sample):
-            return over_one_axis(lambda rows: again(rows, None, None), sample)
-        if not tiling and shared_unequally(sample.values.shape):
-            return over_padded_rows(again, after, sample, tables, start)
-    if not (by_level or tiling):
+    in_lanes = streams and copies == 1
+    if in_lanes and not after and tables is None and start is None and ends_in_a_short_axis(sample):
+        again = functools.partial(root_in_turn, replace(plan, axes_after=0), copies, wanted, level)
+        return over_one_axis(lambda rows: again(rows, None, None), sample)
+    uneven = in_lanes and shared_unequally(sample.values.shape)
+    if not (by_level or tiling or uneven):
         return plain_root(plan, wanted, level, sample, tables, start)
 
     # XLA folds constant levels only where there are no tiles, which would change the last bits.
@@ -105,6 +105,8 @@ def root_in_turn(
     cpu, default = (functools.partial(plain_root, replace(plan, on_cpu=on), wanted) for on in (True, False))
     if tiling:
         cpu = functools.partial(over_tiles, cpu, tiling, after)
+    elif uneven:
+        cpu = functools.partial(over_padded_rows, cpu, after)
     return lax.platform_dependent(cpu=lambda: cpu(*problem), default=lambda: default(*problem))
 
 

@@ -32,7 +32,8 @@ class Stretch(NamedTuple):
         return jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
 
     def narrowed(self, points: Terms, weights: Terms, level: Level) -> "Stretch":
-        """Takes in a power of two of sorted points from `left` on, and gives the gap that holds the root.
+        """The gap that holds the root, among sorted points that these tails leave out. The first is `left`,
+        and their number is a power of two.
 
         Each point is an array of its own, so that a CPU bisects in one kernel, with levels in its vectors.
         """

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import checkify
 from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import Exact
@@ -115,6 +116,18 @@ def test_short_rows_fill_the_vectors_of_each_thread(solved_shapes, shape, axis, 
         pulls = np.where(residuals > 0, alpha, 1 - alpha) * (1 if weights is None else weights)
         assert (abs((pulls * residuals).sum(axis)) <= 1e-6 * pulls.sum(axis) * abs(z).max(axis)).all()
     assert solved_shapes == {solved}
+
+
+def test_padding_makes_no_nan_and_stays_off_an_accelerator():
+    z = draw(601, 9)
+
+    def weighted(z):
+        return streamed(z, 0.3, weights=abs(z))
+
+    assert checkify.checkify(weighted, errors=checkify.float_checks)(z)[0].get() is None
+    for platform in ("cpu", "cuda"):
+        text = jax.export.export(jax.jit(weighted), platforms=[platform])(z).mlir_module()
+        assert ("624x9" in text) == (platform == "cpu")
 
 
 def test_padded_rows_keep_their_starts_and_their_tables(solved_shapes):
