@@ -88,14 +88,15 @@ def root_in_turn(
     streams, levels, points = plan.method == "streaming", level.alpha.size, copies * sample.values.size
     if export.is_symbolic_dim(points * levels) or not (streams or tables is None):
         return plain_root(plan, wanted, level, sample, tables, start)
-    point_bytes = _point_bytes(plan, sample, levels)
-    by_level = streams and levels > 1 and points >= FEWEST_POINTS_BY_LEVEL
-    after, large = axes_left_after(sample, plan.axes_after), points * point_bytes > MOST_UNTILED_BYTES
-    tiling = tiling_of(sample.values.shape, copies * point_bytes, after) if by_level or large else None
-    in_lanes = streams and copies == 1
+    after, in_lanes = axes_left_after(sample, plan.axes_after), streams and copies == 1
     if in_lanes and not after and tables is None and start is None and ends_in_a_short_axis(sample):
         again = functools.partial(root_in_turn, replace(plan, axes_after=0), copies, wanted, level)
         return over_one_axis(lambda rows: again(rows, None, None), sample)
+
+    point_bytes = _point_bytes(plan, sample, levels)
+    by_level = streams and levels > 1 and points >= FEWEST_POINTS_BY_LEVEL
+    large = points * point_bytes > MOST_UNTILED_BYTES
+    tiling = tiling_of(sample.values.shape, copies * point_bytes, after) if by_level or large else None
     uneven = in_lanes and shared_unequally(sample.values.shape)
     if not (by_level or tiling or uneven):
         return plain_root(plan, wanted, level, sample, tables, start)

@@ -77,6 +77,12 @@ def count_true(flags: Array) -> Array:
     return reduce_jointly((flags.astype(np.int32),), _add, 0, (0,))[0]
 
 
+def pairwise_sum(terms: Terms) -> Array:
+    """Of a few arrays, elementwise, so that it needs no kernel of its own."""
+    half = len(terms) // 2
+    return lax.add(pairwise_sum(terms[:half]), pairwise_sum(terms[half:])) if half else terms[0]
+
+
 def short_sums(terms_of: Callable[..., Terms], blocks: Terms) -> Terms:
     """The sums of `terms_of(*blocks)` along a short last axis, by a chain of a quarter of its length."""
     a, b, c, d = map(traced_once(terms_of), *(jnp.split(block, 4, -1) for block in blocks))

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpectile._compiling import by_platform, flat, nested
-from jaxpectile._reduce import restored
+from jaxpectile._reduce import pairwise_sum, restored
 
 RUN = 8
 FEWEST_TERMS_IN_RUNS = 2 * RUN
@@ -39,9 +39,7 @@ def _in_runs(terms: Array, reverse: bool) -> Array:
     # Stored first, since a kernel that also computed the terms would get no vectors either.
     runs = lax.optimization_barrier(jnp.pad(terms, (0, -terms.size % RUN)).reshape(-1, RUN))
     places, columns = np.arange(RUN)[None], enumerate(lax.split(runs, [1] * RUN, 1))
-    parts = [jnp.where(places <= i if reverse else places >= i, column, 0) for i, column in columns]
-    while len(parts) > 1:
-        parts = list(map(lax.add, parts[::2], parts[1::2]))
-    (own,) = parts
+    parts = tuple(jnp.where(places <= i if reverse else places >= i, column, 0) for i, column in columns)
+    own = pairwise_sum(parts)
     before = _compensated(shifted(own[:, 0 if reverse else -1], reverse), reverse)
     return (own + before[:, None]).reshape(-1)[: terms.size]

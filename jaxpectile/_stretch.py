@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpectile._compiling import Terms, each, in_one_kernel
+from jaxpectile._reduce import pairwise_sum
 from jaxpectile._tails import Level, Tails
 
 
@@ -43,17 +44,14 @@ class Stretch(NamedTuple):
             pulls = tuple(
                 lax.mul(weight, lax.sub(point, middle)) for point, weight in zip(points, weights, strict=True)
             )
-            upper, lower = outer.upper + _total(pulls[half:]), outer.lower - _total(pulls[:half])
-            later = stretch._replace(left=middle, lower=lower, below=stretch.below + _total(weights[:half]))
+            upper, lower = outer.upper + pairwise_sum(pulls[half:]), outer.lower - pairwise_sum(pulls[:half])
+            later = stretch._replace(
+                left=middle, lower=lower, below=stretch.below + pairwise_sum(weights[:half])
+            )
             earlier = stretch._replace(
-                right=middle, upper=upper, above=stretch.above + _total(weights[half:])
+                right=middle, upper=upper, above=stretch.above + pairwise_sum(weights[half:])
             )
             choose = each(functools.partial(lax.select, level.alpha * upper > level.complement * lower))
             stretch = Stretch(*choose(later, earlier))
             points, weights = (choose(both[half:], both[:half]) for both in (points, weights))
         return Stretch(*in_one_kernel(*stretch._replace(below=stretch.below + weights[0])))
-
-
-def _total(terms: Terms) -> Array:
-    half = len(terms) // 2
-    return lax.add(_total(terms[:half]), _total(terms[half:])) if half else terms[0]

@@ -41,28 +41,22 @@ def loops(function, z, platform="cpu"):
 
 
 @pytest.fixture
-def tilings(monkeypatch):
-    """Those that the test has used so far."""
+def small_tiles(monkeypatch):
+    """Fails a test that used none."""
     used = []
 
-    def noted(function, tiling, *given):
-        used.append(tiling)
-        return _tiles.over_tiles(function, tiling, *given)
+    def noted(*given):
+        used.append(given)
+        return _tiles.over_tiles(*given)
 
-    monkeypatch.setattr(_plain, "over_tiles", noted)
-    return used
-
-
-@pytest.fixture
-def small_tiles(monkeypatch, tilings):
-    """Fails a test that used none."""
     monkeypatch.setattr(_tiles, "TILE_BYTES", 1000)
     monkeypatch.setattr(_tiles, "CORES", 2)
     monkeypatch.setattr(_tiles, "NARROWEST_TILE", 4)
     monkeypatch.setattr(_plain, "FEWEST_POINTS_BY_LEVEL", 0)
     monkeypatch.setattr(_plain, "MOST_UNTILED_BYTES", 0)
+    monkeypatch.setattr(_plain, "over_tiles", noted)
     yield
-    assert tilings
+    assert used
 
 
 def test_tiles_cover_the_batch_and_fit_the_cache(monkeypatch):
