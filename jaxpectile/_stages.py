@@ -7,11 +7,12 @@ with the row, and a remainder gets none: the first stage pairs two halves, which
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, export, lax
+from jax.custom_batching import custom_vmap
 
 from jaxpectile._compiling import Terms
 
@@ -23,6 +24,9 @@ FIRST_CHAIN = 8
 SECOND_CHAIN = 8
 STRETCHED_CHAIN = 11  # a second chain this long beats a last one of 16
 LONGEST_LAST_CHAIN = 64  # it gets no vectors, but saves a stage
+# At every call XLA allocates a record for each instruction of each stage's reducer, which is most of a tiny
+# call's time. So one chain takes up to this many partial results of a batch, or of all the turns of a pass.
+MOST_IN_ONE_CHAIN, MOST_IN_ALL_TURNS = 255, 768
 
 
 def along(points: Array, per_row: Array) -> Array:
@@ -96,10 +100,27 @@ class Stages(NamedTuple):
         fresh = down >= jnp.where(in_part, np.int32(whole + 1), np.int32(whole))
         return tuple(jnp.where(fresh, term, 0) for term in back)
 
-    def run(self, first: Reduce, later: Reduce, pairs: Terms) -> Terms:
-        """Reduces the pairs of the halves. Every stage keeps the order of the rows' axes."""
+    def begin(self, reduce: Reduce, pairs: Terms) -> Terms:
+        """From the pairs of the halves to partial results. Every stage keeps the order of the rows' axes."""
         stored = tuple(jnp.moveaxis(pair, (-2, -1), (self.axis, self.axis + 1)) for pair in pairs)
-        partials = first(stored, self.axis)
-        for length in self.later[:-1]:
-            partials = later(tuple(self._folded(term, length) for term in partials), self.axis)
-        return later(partials, self.axis)
+        return reduce(stored, self.axis)
+
+    def finish(self, reduce: Reduce, partials: Terms, turns: int = 1) -> Terms:
+        """The later stages. They have no reverse mode."""
+        size = partials[0].size
+        few = not export.is_symbolic_dim(size * turns) and size <= MOST_IN_ONE_CHAIN
+        if len(self.later) == 1 or not few or size * turns > MOST_IN_ALL_TURNS:
+            for length in self.later[:-1]:
+                partials = reduce(tuple(self._folded(term, length) for term in partials), self.axis)
+            return reduce(partials, self.axis)
+
+        @custom_vmap
+        def in_one_chain(partials: Terms) -> Terms:
+            return reduce(partials, self.axis)
+
+        @in_one_chain.def_vmap
+        def _(_: int, batched: Any, partials: Terms) -> tuple[Terms, Any]:
+            """They come from one reduction, so all are batched, and may no longer be few."""
+            return self._replace(axis=self.axis + 1).finish(reduce, partials, turns), batched[0]
+
+        return in_one_chain(partials)

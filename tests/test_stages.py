@@ -38,6 +38,19 @@ def test_each_point_counts_once(size):
     assert_array_equal(highest, 100)
 
 
+@pytest.mark.parametrize(("rows", "stages"), [(1, 2), (2, 2), (3, 3), (100, 3)])
+def test_a_tiny_batch_saves_a_stage_whether_or_not_a_vmap_made_it(rows, stages):
+    values = np.float32(np.random.default_rng(rows).standard_t(3, (rows, 1400)))
+
+    def total(values):
+        return sums_at(lambda _, values: (values,), jnp.zeros(values.shape[:-1]), (values,), on_cpu=True)[0]
+
+    for function in jax.jit(total), jax.jit(jax.vmap(total)):
+        assert function.lower(values).as_text().count("stablehlo.reduce") == stages
+        assert_allclose(function(values), values.sum(1, np.float64), atol=1e-4)
+        assert_array_equal(jax.grad(lambda values, f=function: f(values).sum())(values), 1)
+
+
 def test_a_derivative_counts_each_point_once():
     values = np.float32(np.random.default_rng(0).normal(size=37))
     pull = np.where(values > 0.2, 0.9, 0.1)
