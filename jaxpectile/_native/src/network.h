@@ -23,8 +23,8 @@ struct NetworkStrategy {
   P points{};
   Size length = 0;
   // For gap i, between points i - 1 and i: the flanks, and the odds of the level whose expectile is point i.
-  std::vector<Flanks<V>> gaps;
-  Storage<Points<T, false>> odds;
+  Scratch<Flanks<V>> gaps;
+  Scratch<T> odds;
 
   INLINE V value(Size i) const { return load<V>(points.values + i * width); }
   INLINE V weight(Size i) const { return P::weighted ? load<V>(points.weights + i * width) : splat<V>(1); }
@@ -40,9 +40,9 @@ struct NetworkStrategy {
   }
 
   OUT_OF_LINE void tabulate() {
-    gaps.resize(length + 1);
-    if (odds.size != points.size) odds = Storage<Points<T, false>>(points.size);
+    if (gaps.size != length + 1) gaps = Scratch<Flanks<V>>(length + 1), odds = Scratch<T>(points.size);
     Running<V> lower, below, upper, above;
+    gaps[0] = gaps[length] = Flanks<V>{};
     gaps[0].low = value(0), gaps[length].high = value(length - 1);
     for (Size i = 0, j = length - 1; i < length; ++i, --j) {
       gaps[i + 1].low = value(i);
@@ -52,7 +52,7 @@ struct NetworkStrategy {
       gaps[j].upper = upper.add(above.total * (gaps[j + 1].high - value(j)));
       gaps[j].above = above.add(weight(j));
     }
-    for (Size i = 0; i < length; ++i) store(odds.values + i * width, gaps[i + 1].lower / gaps[i].upper);
+    for (Size i = 0; i < length; ++i) store(odds.items + i * width, gaps[i + 1].lower / gaps[i].upper);
   }
 
   // In each lane j, the gap after the last point whose key is at most the target, in the row of lane `row_of(j)`.
@@ -71,7 +71,7 @@ struct NetworkStrategy {
 
   template <class RowOf>
   INLINE Root<V> root_at(const Level<V>& level, Mask<V> usable, const Request& request, RowOf row_of) const {
-    const Flanks<V> gap = gap_at(odds.values, level.alpha / level.complement, row_of);
+    const Flanks<V> gap = gap_at(odds.items, level.alpha / level.complement, row_of);
     // A step carries the rounding of its start, so start from the end of the gap that weighs more.
     const V x = level.alpha * gap.above > level.complement * gap.below ? gap.high : gap.low;
     const Tails<V> t = gap.tails(x);

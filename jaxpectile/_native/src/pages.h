@@ -11,7 +11,7 @@
 #include <unistd.h>
 #endif
 
-#include "vectors.h"
+#include "prefetch.h"
 
 namespace jaxpectile {
 
@@ -49,5 +49,20 @@ inline void keep_pages_in_a_loop([[maybe_unused]] void* result, [[maybe_unused]]
 }
 
 inline void spare_page_faults(void* result, Size bytes) { keep_pages_in_a_loop(result, bytes), prefer_huge_pages(result, bytes); }
+
+// Uninitialised, and aligned to a cache line by hand. An aligned allocation of glibc's often does not fit the gap
+// that the last call's left, and then takes fresh pages.
+template <class Item>
+struct Scratch {
+  explicit Scratch(Size count = 0) : size(count), memory(new char[count * sizeof(Item) + kCacheLine]) {
+    prefer_huge_pages(memory.get(), count * Size(sizeof(Item)));
+    items = reinterpret_cast<Item*>(memory.get() + kCacheLine - reinterpret_cast<std::uintptr_t>(memory.get()) % kCacheLine);
+  }
+  INLINE Item& operator[](Size i) const { return items[i]; }
+
+  Size size;
+  std::unique_ptr<char[]> memory;
+  Item* items;
+};
 
 }  // namespace jaxpectile

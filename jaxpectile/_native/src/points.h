@@ -1,8 +1,6 @@
 // Points side by side in memory.
 #pragma once
 
-#include <memory>
-
 #include "pages.h"
 #include "prefetch.h"
 
@@ -66,20 +64,21 @@ void copy(const Points<T, Weighted>& from, const Points<T, Weighted>& to) {
   if constexpr (Weighted) std::memcpy(to.weights, from.weights, from.size * sizeof(T));
 }
 
-// Points that own their memory: uninitialised, and aligned to a cache line.
+// Points that own their memory. The values and the weights each begin a cache line.
 template <class P>
 struct Storage : P {
-  explicit Storage(Size size = 0) {
-    constexpr Size line = kCacheLine / sizeof(typename P::Real);
-    const Size padded = (size + line - 1) / line * line;
-    memory.reset(new typename P::Real[padded * (P::weighted ? 2 : 1) + line]);
-    prefer_huge_pages(memory.get(), padded * (P::weighted ? 2 : 1) * Size(sizeof(typename P::Real)));
-    const auto misalignment = reinterpret_cast<std::uintptr_t>(memory.get()) % kCacheLine;
-    this->values = memory.get() + line - misalignment / sizeof(typename P::Real);
-    this->weights = P::weighted ? this->values + padded : nullptr;
+  explicit Storage(Size size = 0) : memory(padded(size) * (P::weighted ? 2 : 1)) {
+    this->values = memory.items;
+    this->weights = P::weighted ? this->values + padded(size) : nullptr;
     this->size = size;
   }
-  std::unique_ptr<typename P::Real[]> memory;
+
+ private:
+  static Size padded(Size size) {
+    constexpr Size line = kCacheLine / sizeof(typename P::Real);
+    return divide_up(size, line) * line;
+  }
+  Scratch<typename P::Real> memory;
 };
 
 }  // namespace jaxpectile
