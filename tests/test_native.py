@@ -92,9 +92,9 @@ def test_driver(tmp_path, flags):
 
 @needs_compiler
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators get no help")
-def test_a_result_in_a_loop_keeps_its_pages(tmp_path):
-    alone, helped = map(int, output_of("pages_driver.cc", tmp_path, "-O3").split())
-    assert helped == 0 < alone
+def test_a_result_or_scratch_in_a_loop_keeps_its_pages(tmp_path):
+    alone, helped, moves = map(int, output_of("pages_driver.cc", tmp_path, "-O3").split())
+    assert helped == moves == 0 < alone
 
 
 @needs_kernel
