@@ -57,6 +57,7 @@ def figures() -> Iterator[Figure]:
     pairs += [pair for shape in WEIGHTED_SHAPES for pair in behind(*shape, weighted=True)]
     names = f'`"auto"` over {len(pairs)} cases', "the same without the kernel"
     for name, cases in zip(names, zip(*pairs, strict=True), strict=True):
-        worst = max(cases, key=lambda case: case.ratio)
+        worst, *rest = sorted(cases, key=lambda case: -case.ratio)
+        misses = "".join(f"; also missed: {case.work}" for case in rest if not case.met)
         met = sum(case.met for case in cases)
-        yield worst._replace(work=name, detail=f"{met} cases meet it; worst: {worst.work}")
+        yield worst._replace(work=name, detail=f"{met} cases meet it; worst: {worst.work}{misses}")
