@@ -26,6 +26,23 @@ def blocks_pay(size: int, levels: int, one_read_on_a_cpu: bool) -> bool:
     return not export.is_symbolic_dim(levels) and fewest * levels <= size
 
 
+class OpenBlock(NamedTuple):
+    """A copy of one block, with the tails of all the others. Any axes before the points' are elementwise."""
+
+    outside: Stretch
+    keys: Array
+    weights: Array | None
+    present: Array  # without weights, the points from this place on are padding
+
+    def around_the_root(self, level: Level) -> Stretch:
+        """The gap in which h changes its sign."""
+        if self.weights is None:  # XLA would store `_ones` for this many readers
+            weights = tuple((self.present > place).astype(self.outside.left.dtype) for place in range(BLOCK))
+        else:
+            weights = jnp.unstack(self.weights, axis=-1)
+        return self.outside.narrowed(tuple(map(from_keys, jnp.unstack(self.keys, axis=-1))), weights, level)
+
+
 class Blocks(NamedTuple):
     """In the units of the survey's two scales. Block b lies between knots b and b + 1."""
 
@@ -71,15 +88,9 @@ class Blocks(NamedTuple):
         inner = short_sums(terms, (keys, _ones(block, self.size, x) if weights is None else weights))
         return Tails(*map(jnp.add, self._outside(block).tails(x), inner))
 
-    def around_the_root(self, block: Array, level: Level) -> Stretch:
-        """The gap of a block in which h changes its sign."""
-        outside, (keys, masses) = lax.optimization_barrier(self._outside(block)), self._inside(block)
-        if masses is None:  # XLA would store `_ones` for this many readers
-            present = self.size - BLOCK * block
-            weights = tuple((present > place).astype(self.knots.dtype) for place in range(BLOCK))
-        else:
-            weights = jnp.unstack(masses)
-        return outside.narrowed(tuple(map(from_keys, jnp.unstack(keys))), weights, level)
+    def opened(self, block: Array) -> "OpenBlock":
+        outside = lax.optimization_barrier(self._outside(block))
+        return OpenBlock(outside, *self._inside(block), self.size - BLOCK * block)
 
     def interval(self, x: Array) -> tuple[Array, Array]:
         block, at = self._block_at(x), x[..., None]

@@ -1,4 +1,4 @@
-"""Reshapes a batch of short rows so that a CPU streams them side by side in its vectors.
+"""Reshapes a batch so that a CPU takes its short rows, or their few levels, side by side in its vectors.
 
 XLA's vectors run along the batch's last axis. It uses none if that axis is short, or if it is the only one
 and the threads get unequal shares of it.
@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, export, lax
+from jax.custom_batching import custom_vmap
 
 from jaxpectile._arguments import Shape
 from jaxpectile._compiling import stored_if
@@ -49,6 +50,28 @@ def over_one_axis(function: Callable[[Sample], Any], sample: Sample) -> Any:
     """`function` of the flattened batch. Its results begin with the batch's axes."""
     found = function(jax.tree.map(lambda array: lax.collapse(array, 0, -1), sample))
     return jax.tree.map(lambda field: field.reshape(sample.values.shape[:-1] + field.shape[1:]), found)
+
+
+def along_one_axis(function: Callable[..., Any], levels: int) -> Callable[..., Any]:
+    """For a function that is elementwise along a first axis of `levels`. If that is short, each enclosing
+    `vmap` lengthens it.
+    """
+    if export.is_symbolic_dim(levels) or not 1 < levels < SHORTEST_AXIS_IN_VECTORS:
+        return function
+    through = custom_vmap(function)
+
+    @through.def_vmap
+    def _(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        def spread(array: Array, has_axis: bool) -> Array:
+            return array if has_axis else lax.broadcast(array, (size,))
+
+        # A kernel that took in a reshape would divide its index, and get no vectors.
+        whole = lax.optimization_barrier(jax.tree.map(spread, list(arguments), list(batched)))
+        flattened = lax.optimization_barrier(jax.tree.map(lambda array: lax.collapse(array, 0, 2), whole))
+        found, shape = lax.optimization_barrier(through(*flattened)), jax.tree.leaves(whole)[0].shape[:2]
+        return jax.tree.map(lambda field: field.reshape(shape), found), jax.tree.map(lambda _: True, found)
+
+    return through
 
 
 def over_padded_rows(

@@ -7,10 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, export, lax
 
-from jaxpectile._blocks import BLOCK, Blocks, blocks_pay, sort_in_blocks
+from jaxpectile._blocks import BLOCK, Blocks, OpenBlock, blocks_pay, sort_in_blocks
 from jaxpectile._compiling import flat, nested
 from jaxpectile._iteration import Tolerance, iterate, with_slope
-from jaxpectile._lanes import ends_in_a_short_axis, over_one_axis, over_padded_rows, shared_unequally
+from jaxpectile._lanes import (
+    along_one_axis,
+    ends_in_a_short_axis,
+    over_one_axis,
+    over_padded_rows,
+    shared_unequally,
+)
 from jaxpectile._samples import (
     AxisNames,
     Pooled,
@@ -46,9 +52,12 @@ class Plan:
     in_turn: bool  # traced for one CPU device
     on_cpu: bool | None = None  # see `by_platform`; if true, streamed levels take turns
 
+    @property
+    def for_a_cpu(self) -> bool:
+        return self.in_turn if self.on_cpu is None else self.on_cpu
+
     def keeps_blocks(self, length: int, levels: int) -> bool:
-        for_a_cpu = self.in_turn if self.on_cpu is None else self.on_cpu
-        return blocks_pay(length, levels, one_read_on_a_cpu=for_a_cpu and not self.counts_steps)
+        return blocks_pay(length, levels, one_read_on_a_cpu=self.for_a_cpu and not self.counts_steps)
 
 
 def plain_root(
@@ -141,12 +150,11 @@ def _solve_rows(
         part = tables or sort_row(row, survey, on_cpu=plan.on_cpu)
 
     @flat
-    def solve(variable: Variable, level: Level, x: Array) -> Root:
-        active, tolerance = survey.regular & level.interior, Tolerance(straight=isinstance(variable, Stretch))
-        return iterate(method, variable, level, x, active, plan.max_steps, points + 1, tolerance)
+    def solve_whole(level: Level, x: Array) -> Root:
+        active = survey.regular & level.interior
+        return iterate(method, Pooled(part, names), level, x, active, plan.max_steps, points + 1)
 
     if isinstance(part, Unsorted) or plan.counts_steps or names:
-        solve_whole = functools.partial(solve, Pooled(part, names))
         x = jnp.broadcast_to(
             _start(plan, part, survey, level, start, points), (level.alpha.size, *scale.shape)
         )
@@ -156,10 +164,11 @@ def _solve_rows(
             root = nested(lax.map)(lambda one: solve_whole(*one), (level, x))
         else:  # one pass, with any collective, serves all the levels
             root = solve_whole(level, x)
-    else:  # ψ stays within the root's stretch if it starts from this end, so no step needs a search
-        stretch = jax.vmap(lambda one: around_the_root(part, one, plan.on_cpu))(level)
-        root = jax.vmap(solve)(stretch, level, jnp.where(level.alpha < 0.5, stretch.right, stretch.left))
-        root = root._replace(value=jnp.clip(root.value, stretch.left, stretch.right))
+    else:
+        near = jax.vmap(lambda one: around_the_root(part, one, plan.on_cpu))(level)
+        finish = functools.partial(_finish, plan, points)
+        in_vectors = along_one_axis(finish, level.alpha.size) if plan.for_a_cpu else finish
+        root = in_vectors(near, level, survey.regular & level.interior)
     unfinished = root.value / scale if plan.counts_steps else jnp.nan
     value = jnp.where(root.converged, jnp.clip(root.value / scale, survey.low, survey.high), unfinished)
     if start is not None:
@@ -167,6 +176,15 @@ def _solve_rows(
     value = survey.or_limit(value, level)
     converged = jnp.where(survey.regular & level.interior, root.converged, ~jnp.isnan(value))
     return root._replace(value=value, converged=converged), part, survey
+
+
+@flat
+def _finish(plan: Plan, points: int, near: Stretch | OpenBlock, level: Level, active: Array) -> Root:
+    """ψ stays within the root's stretch if it starts from this end, so no step needs a search."""
+    stretch = near.around_the_root(level) if isinstance(near, OpenBlock) else near
+    x, tolerance = jnp.where(level.alpha < 0.5, stretch.right, stretch.left), Tolerance(straight=True)
+    root = iterate(plan.method, stretch, level, x, active, plan.max_steps, points + 1, tolerance)
+    return root._replace(value=jnp.clip(root.value, stretch.left, stretch.right))
 
 
 def _start(

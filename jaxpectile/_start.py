@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpectile._blocks import Blocks
+from jaxpectile._blocks import Blocks, OpenBlock
 from jaxpectile._compiling import Terms, by_platform
 from jaxpectile._iteration import side_of
 from jaxpectile._reduce import count_true, like
@@ -45,8 +45,8 @@ def guess(part: Unsorted, survey: Survey, level: Level, axis_names: AxisNames, p
     return jnp.clip(mean - side_of(level) * jnp.where(distance > 0, distance, 0), low, high)
 
 
-def around_the_root(table: Sorted | Blocks, level: Level, on_cpu: bool | None) -> Stretch:
-    """The stretch on which h changes its sign. If rounding misleads, the root is that near to an end."""
+def around_the_root(table: Sorted | Blocks, level: Level, on_cpu: bool | None) -> Stretch | OpenBlock:
+    """Where h changes its sign. If rounding misleads, the root is that near to an end."""
     size = table.knots.size
 
     def is_before(upper: Array, lower: Array) -> Array:
@@ -61,4 +61,4 @@ def around_the_root(table: Sorted | Blocks, level: Level, on_cpu: bool | None) -
     few = size <= MOST_COUNTED_KNOTS
     count = by_platform(on_cpu, cpu=counted, default=bisected) if few else bisected()
     count = jnp.clip(count, 1, max(size - 1, 1))
-    return table.stretch(count) if isinstance(table, Sorted) else table.around_the_root(count - 1, level)
+    return table.stretch(count) if isinstance(table, Sorted) else table.opened(count - 1)

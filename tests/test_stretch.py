@@ -1,5 +1,6 @@
 """The sorted methods search once, for the stretch that holds the root, and iterate on that alone."""
 
+import functools
 import itertools
 from fractions import Fraction
 
@@ -74,3 +75,20 @@ def test_a_root_in_each_gap_of_a_block_and_of_a_padded_one(weighted):
     for seven in levels.reshape(-1, 7):
         found = jxp.expectile(values, seven, weights=weights, method="two_sided")
         assert Exact(values, weights).worst(found, seven) <= 8
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(("size", "weighted"), [(9, True), (70, False), (70, True)])
+def test_a_few_levels_run_along_one_axis_with_their_rows(size, weighted):
+    """The outer `vmap` has levels of its own, and the rows of the inner one share any weights."""
+    rng = np.random.default_rng(size)
+    values, levels = np.float32(rng.standard_t(2, (2, 7, size))), np.float32(rng.uniform(size=(2, 3)))
+    weights = np.float32(rng.lognormal(0, 2, size)) if weighted else None
+    levels[1, 0], values[0, 0, 0] = 0, np.nan
+    solve = jax.jit(jax.vmap(functools.partial(jxp.expectile, weights=weights, axis=1, method="two_sided")))
+    loops = [line for line in solve.lower(values, levels).as_text().splitlines() if "stablehlo.while" in line]
+    assert any("tensor<42xf32>" in loop for loop in loops)
+    found = np.asarray(solve(values, levels))
+    assert np.isnan(found[0, :, 0]).all()
+    for outer, row in itertools.product(range(2), range(1, 7)):
+        assert Exact(values[outer, row], weights).worst(found[outer, :, row], levels[outer].tolist()) <= 8
