@@ -32,12 +32,12 @@ class OpenBlock(NamedTuple):
     outside: Stretch
     keys: Array
     weights: Array | None
-    present: Array  # without weights, the points from this place on are padding
+    size: Array  # without weights, the points from this place on are padding
 
-    def around_the_root(self, level: Level) -> Stretch:
+    def narrowed(self, level: Level) -> Stretch:
         """The gap in which h changes its sign."""
         if self.weights is None:  # XLA would store `_ones` for this many readers
-            weights = tuple((self.present > place).astype(self.outside.left.dtype) for place in range(BLOCK))
+            weights = tuple((self.size > place).astype(self.outside.left.dtype) for place in range(BLOCK))
         else:
             weights = jnp.unstack(self.weights, axis=-1)
         return self.outside.narrowed(tuple(map(from_keys, jnp.unstack(self.keys, axis=-1))), weights, level)

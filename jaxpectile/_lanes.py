@@ -53,8 +53,8 @@ def over_one_axis(function: Callable[[Sample], Any], sample: Sample) -> Any:
 
 
 def along_one_axis(function: Callable[..., Any], levels: int) -> Callable[..., Any]:
-    """For a function that is elementwise along a first axis of `levels`. If that is short, each enclosing
-    `vmap` lengthens it.
+    """For a function that is elementwise along a first axis of `levels`, which is its results' only one.
+    If that is short, each enclosing `vmap` lengthens it.
     """
     if export.is_symbolic_dim(levels) or not 1 < levels < SHORTEST_AXIS_IN_VECTORS:
         return function
@@ -65,7 +65,7 @@ def along_one_axis(function: Callable[..., Any], levels: int) -> Callable[..., A
         def spread(array: Array, has_axis: bool) -> Array:
             return array if has_axis else lax.broadcast(array, (size,))
 
-        # A kernel that took in a reshape would divide its index, and get no vectors.
+        # Barriers fence each reshape: a kernel that took one in would divide its index, and get no vectors.
         whole = lax.optimization_barrier(jax.tree.map(spread, list(arguments), list(batched)))
         flattened = lax.optimization_barrier(jax.tree.map(lambda array: lax.collapse(array, 0, 2), whole))
         found, shape = lax.optimization_barrier(through(*flattened)), jax.tree.leaves(whole)[0].shape[:2]

@@ -143,7 +143,8 @@ def _solve_rows(
     scale, points = survey.scale, row.values.shape[-1] * (lax.axis_size(names) if names else 1)
     part: Unsorted | Sorted | Blocks
     if streams:
-        part = Unsorted(row.as_stored(after), scale, survey.weight_scale, after, plan.on_cpu)
+        stored = row.as_stored(after)
+        part = Unsorted(stored, scale, survey.weight_scale, after, plan.on_cpu, differentiable=False)
     elif tables is None and plan.keeps_blocks(row.values.size, level.alpha.size):
         part = sort_in_blocks(row, survey, plan.on_cpu)
     else:
@@ -181,7 +182,7 @@ def _solve_rows(
 @flat
 def _finish(plan: Plan, points: int, near: Stretch | OpenBlock, level: Level, active: Array) -> Root:
     """ψ stays within the root's stretch if it starts from this end, so no step needs a search."""
-    stretch = near.around_the_root(level) if isinstance(near, OpenBlock) else near
+    stretch = near.narrowed(level) if isinstance(near, OpenBlock) else near
     x, tolerance = jnp.where(level.alpha < 0.5, stretch.right, stretch.left), Tolerance(straight=True)
     root = iterate(plan.method, stretch, level, x, active, plan.max_steps, points + 1, tolerance)
     return root._replace(value=jnp.clip(root.value, stretch.left, stretch.right))

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxpectile._compiling import Terms, by_platform, each, flat, nested, reduce_jointly, traced_once
 from jaxpectile._loops import threaded
-from jaxpectile._stages import Reduce, Stages
+from jaxpectile._stages import Stages
 
 _add = each(lax.add)
 
@@ -59,21 +59,17 @@ def restored(total: Array, lost: Array) -> Array:
     return total + jnp.where(lax.is_finite(lost), lost, 0)
 
 
-def _plain(terms: Terms, axis: int) -> Terms:
-    return reduce_jointly(terms, _add, 0, (axis,))
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _sums(terms: Terms, axis: int, reduce: Reduce = _plain) -> Terms:
-    return reduce(terms, axis)
+def _sums(terms: Terms, axis: int, compensated: bool = False) -> Terms:
+    return _compensated(terms, axis) if compensated else reduce_jointly(terms, _add, 0, (axis,))
 
 
 @_sums.defjvp
-def _sums_jvp(axis: int, reduce: Reduce, primals: Any, tangents: Any) -> tuple[Terms, Terms]:
+def _sums_jvp(axis: int, compensated: bool, primals: Any, tangents: Any) -> tuple[Terms, Terms]:
     """JAX's own rule for a reduction of several arrays fails when some of them do not move. At second
     order JAX 0.10 can fall back on that rule, so the terms are made to move together."""
     terms = tuple(tied(term, *primals[0]) for term in primals[0])
-    return _sums(terms, axis, reduce), tuple(dot.sum(axis) for dot in tangents[0])
+    return _sums(terms, axis, compensated), tuple(dot.sum(axis) for dot in tangents[0])
 
 
 def count_true(flags: Array) -> Array:
@@ -110,14 +106,14 @@ def _apart(
 def maxima(
     terms_of: Callable[..., Terms], rows: Terms, axes_after: int = 0, on_cpu: bool | None = None
 ) -> Terms:
-    """The maximum over a row of each of `terms_of(0, *rows)`, which hold no NaN."""
+    """The maximum over a row of each of `terms_of(0, *rows)`, which hold no NaN. It has no derivative."""
     zero, axis = jnp.zeros((), rows[0].dtype), rows[0].ndim - 1 - axes_after
     terms_of = traced_once(terms_of)
 
     def staged() -> Terms:
         stages = Stages.of(rows, axis, runs_once=True)
         pairs = _larger(*(terms_of(zero, *half) for half in stages.halves(rows)))
-        return stages.finish(_maxima, stages.begin(_maxima, pairs))
+        return stages.finish_soonest(_maxima, stages.begin(_maxima, pairs))
 
     return by_platform(on_cpu, cpu=staged, default=lambda: _apart(lax.reduce_max, terms_of, zero, rows, axis))
 
@@ -134,6 +130,7 @@ def sums_at(
     axes_after: int = 0,
     rough: bool = False,
     on_cpu: bool | None = None,
+    differentiable: bool = True,
 ) -> Terms:
     """The sum over a row of each of `terms_of(point, *rows)`, with no array of x by row.
 
@@ -147,8 +144,8 @@ def sums_at(
         stages = Stages.of(rows, axis, runs_once=rough)
         front, back = (terms_of(point, *half) for half in stages.halves(rows))
         partials = stages.begin(_sums, _add(front, stages.without_overlap(back, point)))
-        later = _plain if rough else _compensated
-        return _sums(partials, axis, lambda terms, _: stages.finish(later, terms, count))
+        finish = stages.finish if differentiable else functools.partial(stages.finish_soonest, repeats=count)
+        return finish(lambda terms, axis: _sums(terms, axis, not rough), partials)
 
     @nested
     def in_turn(points: Array) -> Terms:

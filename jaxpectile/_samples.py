@@ -158,6 +158,7 @@ class Unsorted:
     weight_scale: Array
     axes_after: int = field(default=0, metadata={"static": True})  # those that follow the points
     on_cpu: bool | None = field(default=None, metadata={"static": True})  # see `by_platform`
+    differentiable: bool = field(default=True, metadata={"static": True})  # a solver's passes need not be
 
     @property
     def length(self) -> int:
@@ -168,7 +169,7 @@ class Unsorted:
         return self.length * reads_for_a_point(self.arrays)
 
     def sums(self, terms: Callable[..., Terms], x: Array, rough: bool = False) -> Terms:
-        return sums_at(terms, x, self.arrays, self.axes_after, rough, self.on_cpu)
+        return sums_at(terms, x, self.arrays, self.axes_after, rough, self.on_cpu, self.differentiable)
 
     def residuals(self, point: Array, values: Array, weights: Array | None = None) -> tuple[Array, Array]:
         """Those of some of the row's points, with their weights."""

@@ -25,8 +25,9 @@ SECOND_CHAIN = 8
 STRETCHED_CHAIN = 11  # a second chain this long beats a last one of 16
 LONGEST_LAST_CHAIN = 64  # it gets no vectors, but saves a stage
 # At every call XLA allocates a record for each instruction of each stage's reducer, which is most of a tiny
-# call's time. So one chain takes up to this many partial results of a batch, or of all the turns of a pass.
-MOST_IN_ONE_CHAIN, MOST_IN_ALL_TURNS = 255, 768
+# call's time. So few partial results get one later stage. They are counted over the batch, and again over
+# all the points x at which a pass is repeated.
+FEW_PARTIALS, FEW_REPEATED_PARTIALS = 255, 768
 
 
 def along(points: Array, per_row: Array) -> Array:
@@ -105,22 +106,26 @@ class Stages(NamedTuple):
         stored = tuple(jnp.moveaxis(pair, (-2, -1), (self.axis, self.axis + 1)) for pair in pairs)
         return reduce(stored, self.axis)
 
-    def finish(self, reduce: Reduce, partials: Terms, turns: int = 1) -> Terms:
-        """The later stages. They have no reverse mode."""
+    def finish(self, reduce: Reduce, partials: Terms) -> Terms:
+        for length in self.later[:-1]:
+            partials = reduce(tuple(self._folded(term, length) for term in partials), self.axis)
+        return reduce(partials, self.axis)
+
+    def finish_soonest(self, reduce: Reduce, partials: Terms, repeats: int = 1) -> Terms:
+        """In one stage if they are few. It cannot be differentiated, as `custom_vmap` has no reverse mode."""
         size = partials[0].size
-        few = not export.is_symbolic_dim(size * turns) and size <= MOST_IN_ONE_CHAIN
-        if len(self.later) == 1 or not few or size * turns > MOST_IN_ALL_TURNS:
-            for length in self.later[:-1]:
-                partials = reduce(tuple(self._folded(term, length) for term in partials), self.axis)
-            return reduce(partials, self.axis)
+        known = not export.is_symbolic_dim(size * repeats)
+        few = known and size <= FEW_PARTIALS and size * repeats <= FEW_REPEATED_PARTIALS
+        if len(self.later) == 1 or not few:
+            return self.finish(reduce, partials)
 
         @custom_vmap
-        def in_one_chain(partials: Terms) -> Terms:
+        def in_one_stage(partials: Terms) -> Terms:
             return reduce(partials, self.axis)
 
-        @in_one_chain.def_vmap
+        @in_one_stage.def_vmap
         def _(_: int, batched: Any, partials: Terms) -> tuple[Terms, Any]:
             """They come from one reduction, so all are batched, and may no longer be few."""
-            return self._replace(axis=self.axis + 1).finish(reduce, partials, turns), batched[0]
+            return self._replace(axis=self.axis + 1).finish_soonest(reduce, partials, repeats), batched[0]
 
-        return in_one_chain(partials)
+        return in_one_stage(partials)

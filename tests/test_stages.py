@@ -43,12 +43,24 @@ def test_a_tiny_batch_saves_a_stage_whether_or_not_a_vmap_made_it(rows, stages):
     values = np.float32(np.random.default_rng(rows).standard_t(3, (rows, 1400)))
 
     def total(values):
-        return sums_at(lambda _, values: (values,), jnp.zeros(values.shape[:-1]), (values,), on_cpu=True)[0]
+        x = jnp.zeros(values.shape[:-1])
+        return sums_at(lambda _, values: (values,), x, (values,), on_cpu=True, differentiable=False)[0]
 
     for function in jax.jit(total), jax.jit(jax.vmap(total)):
         assert function.lower(values).as_text().count("stablehlo.reduce") == stages
         assert_allclose(function(values), values.sum(1, np.float64), atol=1e-4)
-        assert_array_equal(jax.grad(lambda values, f=function: f(values).sum())(values), 1)
+
+
+@pytest.mark.parametrize("twice", [jax.hessian, lambda f: jax.grad(jax.grad(f))], ids=["hessian", "reverse"])
+def test_the_sums_of_a_tiny_batch_have_second_derivatives(twice):
+    """The level of x is L / (L + U), where the tails L and U are linear in x."""
+    values, rates = np.float32(np.random.default_rng(0).normal(size=400)), np.float32([0.5, 1])
+    residuals = values - 0.3 * np.float64(rates)[:, None]
+    lower, total = np.maximum(-residuals, 0).sum(1), abs(residuals).sum(1)
+    lower_dot, total_dot = rates * (residuals < 0).sum(1), -rates * np.sign(residuals).sum(1)
+    exact = -2 * total_dot * (lower_dot * total - lower * total_dot) / total**3
+    found = twice(lambda t: jxp.expectile_level(values, t * rates).sum())(0.3)
+    assert_allclose(found, exact.sum(), rtol=1e-4)
 
 
 def test_a_derivative_counts_each_point_once():
