@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 # Before this release, JAX drops a rule when it moves the constant part of a `scan` out of the loop. A second
 # derivative then goes through the function's own sort or loop, and fails or is silently wrong.
 DROPS_RULES = jax.__version_info__ < (0, 12)
+SPARE_RULES = 3 if DROPS_RULES else 0  # each nested `scan` that moves the function out takes one
 
 
 class CustomJvp:
@@ -18,8 +19,8 @@ class CustomJvp:
 
     def __init__(self, function: Callable[..., Any], nondiff_argnums: tuple[int, ...] = ()) -> None:
         self._layers = [jax.custom_jvp(function, nondiff_argnums)]
-        if DROPS_RULES:
-            kept = jax.checkpoint(self._layers[0], prevent_cse=False, static_argnums=nondiff_argnums)
+        for _ in range(SPARE_RULES):
+            kept = jax.checkpoint(self._layers[-1], prevent_cse=False, static_argnums=nondiff_argnums)
             self._layers.append(jax.custom_jvp(kept, nondiff_argnums))
 
     def defjvp(self, rule: Callable[..., Any], symbolic_zeros: bool = False) -> None:

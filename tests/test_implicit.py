@@ -237,6 +237,20 @@ def test_second_derivatives_through_scans_and_vmap(x64, name):
     assert_allclose(second(0.4), (first(0.4 + 1e-6) - first(0.4 - 1e-6)) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.parametrize("function", [jxp.expectile, jxp.standard_error])
+def test_second_derivatives_of_a_constant_of_nested_scans(x64, function):
+    """Each scan moves the call out of its loop, and `standard_error` has one of its own."""
+
+    def product(factor, t):
+        return jax.lax.scan(lambda so_far, _: (so_far * factor(), None), t, length=2)[0]
+
+    def total(t):
+        return product(lambda: product(lambda: function(jnp.sin(t * VALUES[0, :10]), t), t), t)
+
+    first, second = jax.jit(jax.grad(total)), jax.jit(jax.grad(jax.grad(total)))
+    assert_allclose(second(0.4), (first(0.4 + 1e-6) - first(0.4 - 1e-6)) / 2e-6, rtol=1e-6)
+
+
 def test_solve_is_differentiable(method):
     gradient = jax.grad(lambda z, x0: jxp.solve(z, 0.25, x0=x0, method=method).value, (0, 1))(
         jnp.array([1.0, 2, 5, 8]), 0.0
