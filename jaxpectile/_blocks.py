@@ -27,20 +27,25 @@ def blocks_pay(size: int, levels: int, one_read_on_a_cpu: bool) -> bool:
 
 
 class OpenBlock(NamedTuple):
-    """A copy of one block, with the tails of all the others. Any axes before the points' are elementwise."""
+    """A copy of one block, with the tails of all the others. Any axes before the last are elementwise."""
 
-    outside: Stretch
+    outside: Array  # the fields of a `Stretch`; without weights, all but the last two
     keys: Array
     weights: Array | None
-    size: Array  # without weights, the points from this place on are padding
+    before: Array  # without weights: the number of points before the block,
+    rest: Array  # and of those from its start on
 
     def narrowed(self, level: Level) -> Stretch:
         """The gap in which h changes its sign."""
+        fields, dtype = jnp.unstack(self.outside, axis=-1), self.outside.dtype
         if self.weights is None:  # XLA would store `_ones` for this many readers
-            weights = tuple((self.size > place).astype(self.outside.left.dtype) for place in range(BLOCK))
+            weights = tuple((self.rest > place).astype(dtype) for place in range(BLOCK))
+            fields += jnp.maximum(self.rest - BLOCK, 0).astype(dtype), self.before.astype(dtype)
         else:
             weights = jnp.unstack(self.weights, axis=-1)
-        return self.outside.narrowed(tuple(map(from_keys, jnp.unstack(self.keys, axis=-1))), weights, level)
+        return Stretch(*fields).narrowed(
+            tuple(map(from_keys, jnp.unstack(self.keys, axis=-1))), weights, level
+        )
 
 
 class Blocks(NamedTuple):
@@ -88,9 +93,13 @@ class Blocks(NamedTuple):
         inner = short_sums(terms, (keys, _ones(block, self.size, x) if weights is None else weights))
         return Tails(*map(jnp.add, self._outside(block).tails(x), inner))
 
-    def opened(self, block: Array) -> "OpenBlock":
-        outside = lax.optimization_barrier(self._outside(block))
-        return OpenBlock(outside, *self._inside(block), self.size - BLOCK * block)
+    def opened(self, block: Array) -> OpenBlock:
+        """One gather from a stored table is about twice as quick as one for each field."""
+        fields = [self.knots[:-1], self.knots[1:], self.upper[1:], self.lower[:-1]]
+        if self.above is not None and self.below is not None:
+            fields += self.above[1:], self.below[:-1]
+        outside = lax.optimization_barrier(pick(lax.optimization_barrier(jnp.stack(fields, -1)), block))
+        return OpenBlock(outside, *self._inside(block), BLOCK * block, self.size - BLOCK * block)
 
     def interval(self, x: Array) -> tuple[Array, Array]:
         block, at = self._block_at(x), x[..., None]
