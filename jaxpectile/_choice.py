@@ -27,20 +27,20 @@ class Crossings(NamedTuple):
     very_long_rows: int
     one_long_row: int
     overhead: int  # the number of points that cost a level as much as its fixed work, and so halve those
+    overhead_of_one_long_row: int = 16_000
 
 
 CROSSINGS = {
     (True, "float32"): Crossings(17, 19, 23, 25, 66, 900),
     (True, "float64"): Crossings(13, 15, 14, 13, 32, 600),
     (True, "weighted"): Crossings(13, 12, 17, 28, 60, 5000),
-    (False, "float32"): Crossings(30, 46, 85, 110, 100, 18_000),
+    (False, "float32"): Crossings(30, 46, 85, 110, 100, 18_000, 32_000),
     (False, "float64"): Crossings(18, 32, 46, 58, 46, 12_000),
     (False, "weighted"): Crossings(32, 70, 120, 200, 210, 7000),
 }
 # From about this many bytes each pass waits for memory, and a sort hardly does, unless the rows fit in tiles.
 CACHED_BYTES, TILED_ROW_BYTES = 24e6, 4e6
 SHARE_OUT_OF_CACHE, SHARE_OF_LONG_ROWS_OUT_OF_CACHE = 0.6, 1 / 3
-LEAST_OVERHEAD_OF_ONE_LONG_ROW = 16_000
 
 
 def general_limit(length: int) -> int:
@@ -65,7 +65,7 @@ def cpu_limit(rows: int, length: int, kind: str, tiles: bool = True, one_pass: b
     elif length < LONG_ROW[kind]:
         in_cache = measured.short_rows * (2 if one_pass else 1)  # sorting them costs that function more
     elif rows == 1:
-        in_cache, overhead = measured.one_long_row, max(overhead, LEAST_OVERHEAD_OF_ONE_LONG_ROW)
+        in_cache, overhead = measured.one_long_row, measured.overhead_of_one_long_row
     elif length < VERY_LONG_ROW:
         in_cache, share = measured.long_rows, SHARE_OF_LONG_ROWS_OUT_OF_CACHE
     else:

@@ -48,7 +48,7 @@ def test_a_program_for_a_gpu_sorts_beyond_the_limit(monkeypatch, shape, limit):
         ((100, 2**15), np.float32, {}, (25, 109)),
         ((7, 10**6), np.float32, {}, (25, 110)),
         ((7, 10**6 + 1), np.float32, {}, (15, 66)),
-        ((2**20,), np.float16, {}, (65, 98)),
+        ((2**20,), np.float16, {}, (65, 97)),
         ((500,), np.float32, {}, (7, 1)),
         ((3000, 16), np.float32, {}, (33, 44)),
         ((3000, 17), np.float32, {}, (17, 22)),
