@@ -29,7 +29,9 @@ def test_the_program_does_not_grow_with_the_length_or_the_levels(method):
         shapes = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in [(3, length), (levels,)])
         return function.lower(*shapes).as_text().count("\n")
 
-    assert lines(2**30, 400) <= lines(2**26, 40) <= 1.1 * lines(2**26, 4)  # a few levels join their rows
+    few = lines(2**26, 4)  # a sorted method joins up to 15 levels with their rows, in a shorter program
+    assert lines(2**30, 15) <= few
+    assert lines(2**30, 400) <= lines(2**26, 40) <= (1 if method == "streaming" else 1.1) * few
 
 
 def test_a_flat_function_keeps_the_loops_that_are_nested():
